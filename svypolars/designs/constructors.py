@@ -1,0 +1,209 @@
+"""The functions that make a design. They check names and types, and read no rows."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from svypolars.designs.design import Design
+from svypolars.designs.presets import PRESETS
+from svypolars.designs.transforms import CENTERS, checked_rho
+from svypolars.engines.choice import engine_for, small_table
+from svypolars.errors import SurveyError, listing, one_of
+from svypolars.expressions.columns import HIDDEN, Columns
+from svypolars.inference.arrays import Array
+from svypolars.limits import finite, positive
+from svypolars.sample import Sample, Size, Structure, Supplied, names_of
+from svypolars.variances.pairs import PAIR_COLUMNS
+
+Sizes = str | float | Sequence[str | float | None] | None
+LONELY_POLICIES = ("fail", "certainty", "adjust", "average")
+REPLICATE_METHODS = ("brr", "fay", "jk1", "jk2", "jkn", "sdr", "bootstrap", "other")
+
+
+def _sample(data: Any, structure: Structure, df: float | None) -> Sample:
+    sample = Sample(engine_for(data), structure, df=None if df is None else positive(df, "df"))
+    columns = sample.columns
+    if reserved := [name for name in columns.types if name.startswith(HIDDEN)]:
+        raise SurveyError(f"Column names that start with {HIDDEN!r} are reserved: rename {listing(reserved)}.")
+    for name in (*structure.strata, *structure.psu):
+        columns.key(name)
+    for source in (structure.weights, structure.inclusion, *(size.source for size in structure.sizes if size)):
+        if source is not None and not isinstance(source, float):
+            columns.number(source)
+    return sample
+
+
+def _sizes(stages: int, population: Sizes, fraction: Sizes) -> tuple[Size | None, ...]:
+    sizes: list[Size | None] = [None] * stages
+    for kind, given in (("population", population), ("fraction", fraction)):
+        sources = list(given) if isinstance(given, list | tuple) else [given]
+        if len(sources) > stages:
+            raise SurveyError(f"{kind} has {len(sources)} entries, but psu gives {stages} stage(s).")
+        for stage, source in enumerate(sources):
+            if source is not None and sizes[stage]:
+                raise SurveyError(f"Stage {stage + 1} has both a population and a fraction. Give one.")
+            if source is not None:
+                sizes[stage] = Size(kind, source if isinstance(source, str) else positive(source, kind))
+    return tuple(sizes)
+
+
+def _joint(joint: Any, inclusion: str | None, psu: Sequence[str]) -> str | pl.DataFrame | None:
+    if inclusion is None:
+        if joint is not None:
+            raise SurveyError("joint needs inclusion=, the column of each PSU's probability.")
+        return None
+    if joint is None or isinstance(joint, str):
+        return one_of(joint or "brewer", ("brewer", "hartley_rao"), "approximation of joint probabilities")
+    if not psu:
+        raise SurveyError("A frame of joint probabilities needs psu=, the labels that it refers to.")
+    frame = small_table(joint)
+    for name in PAIR_COLUMNS:
+        Columns(frame.schema).key(name)
+    Columns(frame.schema).number("probability")
+    return frame
+
+
+def design(
+    data: Any,
+    *,
+    weights: str | None = None,
+    strata: str | Sequence[str] | None = None,
+    psu: str | Sequence[str] | None = None,
+    population: Sizes = None,
+    fraction: Sizes = None,
+    inclusion: str | None = None,
+    joint: Any = None,
+    lonely_psu: str = "fail",
+    df: float | None = None,
+) -> Design:
+    """Describe a stratified, clustered sample. The type of `data` picks the engine.
+
+    Args:
+        data: A Polars frame, an Arrow table or stream, a pandas frame, a DuckDB relation or a Spark frame.
+        weights: The weight column. Without it, weights follow from `population`, `fraction` or `inclusion`.
+        strata: A column, or several that are crossed.
+        psu: A column, or one for each stage. Labels are nested in strata and earlier stages. None: rows.
+        population: For each stage, the units in the stratum or parent unit, as a column or a number.
+        fraction: The same as the fraction sampled. A stage with neither is sampled with replacement.
+        inclusion: The column of unequal first-stage probabilities.
+        joint: "brewer" (the default), "hartley_rao", or a frame of `psu_a, psu_b, probability` and any strata.
+        lonely_psu: For a stratum with one PSU: "fail", "certainty", "adjust" or "average".
+        df: Degrees of freedom for every domain, in place of PSUs minus strata.
+    """
+    units = names_of(psu, "psu")
+    sizes = _sizes(max(len(units), 1), population, fraction)
+    if inclusion is not None and sizes[0] and sizes[0].kind == "fraction":
+        raise SurveyError("The first stage has both inclusion and a fraction. Give one.")
+    policy = one_of(lonely_psu, LONELY_POLICIES, "lonely_psu policy")
+    structure = Structure(
+        weights, names_of(strata, "strata"), units, sizes, inclusion, _joint(joint, inclusion, units), policy
+    )
+    sample = _sample(data, structure, df)
+    return Design(sample.numbered() if inclusion is not None and not units else sample)
+
+
+def _replicate_columns(sample: Sample, replicates: str | Sequence[str] | pl.Expr) -> list[str]:
+    columns = sample.columns
+    if isinstance(replicates, pl.Expr):
+        names = sample.select(replicates)
+    elif isinstance(replicates, str) and replicates.startswith("^") and replicates.endswith("$"):
+        try:
+            names = list(filter(re.compile(replicates).search, columns.visible))
+        except re.error as error:
+            raise SurveyError(f"The pattern {replicates!r} is not a regular expression: {error}.") from error
+    else:
+        names = list(names_of(replicates, "replicates"))
+    if sample.structure.weights in names:
+        raise SurveyError(f"The replicates include the main weight {sample.structure.weights!r}. Leave it out.")
+    unnumbered = [name for name in names if not re.search(r"\d", name)]
+    if 0 < len(unnumbered) < len(names) / 2 and not isinstance(replicates, list | tuple):
+        raise SurveyError(
+            f"The replicates also catch {listing(unnumbered)}, which unlike the rest has no number and may be a "
+            "flag. Narrow the pattern, or list the columns."
+        )
+    for name in names:
+        columns.number(name)
+    if len(names) < 2:
+        raise SurveyError(
+            f"replicates={replicates!r} gives {len(names)} column(s), and two or more are needed. "
+            "Pass a list, a selector or a pattern of the form '^...$'."
+        )
+    return names
+
+
+def _multipliers(method: str, count: int, rho: float | None, scale: float | Sequence[float] | None) -> Array:
+    if scale is not None:
+        values = np.array([finite(value, "scale") for value in np.atleast_1d(np.array(scale, dtype=object))])
+        if len(values) not in (1, count) or (values < 0).any() or not values.any():
+            raise SurveyError(f"scale must be one positive number, or one for each of the {count} replicates.")
+        return np.broadcast_to(values, count).copy()
+    shrink = 1 - checked_rho(rho, method)
+    known = {"brr": 1 / count, "fay": 1 / (count * shrink**2), "jk1": 1 - 1 / count, "jk2": 1.0, "sdr": 4 / count}
+    if (value := (known | {"bootstrap": 1 / (count - 1)}).get(method)) is None:
+        hint = " For a stratum of k PSUs it is (k - 1)/k." if method == "jkn" else ""
+        raise SurveyError(
+            f"Method {method!r} needs scale=, the multiplier of each replicate's squared difference.{hint}"
+        )
+    return np.full(count, value)
+
+
+def replicate_design(
+    data: Any,
+    *,
+    weights: str,
+    replicates: str | Sequence[str] | pl.Expr,
+    method: str,
+    rho: float | None = None,
+    scale: float | Sequence[float] | None = None,
+    factors: bool = False,
+    center: str = "estimate",
+    df: float | None = None,
+) -> Design:
+    """Describe a sample that comes with replicate weights.
+
+    Args:
+        data: As for `design`.
+        weights: The full-sample weight column.
+        replicates: A list of columns, a Polars selector, or a pattern of the form "^...$".
+        method: "brr", "fay", "jk1", "jk2", "jkn", "sdr", "bootstrap" or "other".
+        rho: Fay's coefficient.
+        scale: The multiplier of each squared difference, in place of the method's: one, or one for each replicate.
+        factors: Whether the columns multiply the weight, instead of being weights themselves.
+        center: "estimate" or "replicate_mean".
+        df: Degrees of freedom; by default one less than the number of replicates.
+    """
+    one_of(method, REPLICATE_METHODS, "replicate method")
+    sample = _sample(data, Structure(weights, lonely_psu="certainty"), df)
+    names = _replicate_columns(sample, replicates)
+    multipliers = _multipliers(method, len(names), rho, scale)
+    supplied = Supplied(method, tuple(names), multipliers, bool(factors), one_of(center, CENTERS, "center"))
+    return Design(sample.reweighted(replicates=supplied, df=sample.df or len(names) - 1.0))
+
+
+def preset_design(data: Any, survey: str, **overrides: Any) -> Design:
+    """The design of a well-known survey, from its published column names. `overrides` replace any argument.
+
+    `survey` is "acs", "acs_household", "acs_ipums", "cps_asec", "pisa", "naep", "recs", "chis", "nhanes", "nhis"
+    or "brfss". Columns are matched whatever their case.
+    """
+    preset = PRESETS[one_of(survey.lower() if isinstance(survey, str) else survey, PRESETS, "survey")]
+    engine = engine_for(data)
+    spelling = {name.upper(): name for name in engine.columns.types}
+
+    def spelled(name: str) -> str:
+        return name if name in engine.columns.types else spelling.get(name, name)
+
+    arguments: dict[str, Any] = {
+        key: [*map(spelled, value)]
+        if isinstance(value, list)
+        else spelled(value)
+        if key in ("weights", "strata", "psu")
+        else value
+        for key, value in preset.items()
+    }
+    return (replicate_design if "replicates" in preset else design)(engine, **(arguments | overrides))

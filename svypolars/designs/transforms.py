@@ -1,0 +1,227 @@
+"""The methods of a design that return another design. None of them reads the design's rows."""
+
+from __future__ import annotations
+
+import math
+import secrets
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import polars as pl
+
+from svypolars.designs.joins import lookup_columns
+from svypolars.errors import SurveyError, listing, one_of
+from svypolars.estimates.statistics import ColumnInput, flattened
+from svypolars.expressions.columns import RowExpression, Sql
+from svypolars.expressions.formula import formula as parse_formula
+from svypolars.expressions.tree import Expr
+from svypolars.limits import finite, positive, whole
+from svypolars.models.frame import Terms
+from svypolars.sample import Adjustment, Generated, Regrouping, Sample, names_of
+from svypolars.variances.forms import KINDS
+from svypolars.weighting.calibration import METHODS, Calibration
+from svypolars.weighting.cells import Nonresponse, Raking
+from svypolars.weighting.totals import read_margin, read_margins, read_term_totals
+from svypolars.weighting.trimming import Trimming
+
+CENTERS = ("estimate", "replicate_mean")
+
+
+def checked_rho(rho: float | None, method: str) -> float:
+    """Fay's coefficient, which no other method has."""
+    if method != "fay":
+        if rho is not None:
+            raise SurveyError(f"rho belongs to method 'fay', not {method!r}.")
+        return 0.0
+    if rho is None or not 0 <= finite(rho, "rho") < 1:
+        raise SurveyError(f"Fay's method needs rho from 0 up to but not including 1, not {rho!r}.")
+    return float(rho)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Transforms:
+    """See `Design`."""
+
+    _sample: Sample
+
+    def _with(self, sample: Sample) -> Self:
+        return type(self)(sample)
+
+    def _named(
+        self, values: Sequence[ColumnInput], named: Mapping[str, RowExpression]
+    ) -> dict[str, pl.Expr | Sql | Expr]:
+        columns: dict[str, pl.Expr | Sql | Expr] = {}
+        for value in flattened(values):
+            if isinstance(value, Sql):
+                raise SurveyError(f"Name the new column, as in name=sv.sql({value.text!r}).")
+            columns |= self._sample.outputs(value)
+        for name, value in named.items():
+            if len(outputs := self._sample.outputs(value)) != 1:
+                raise SurveyError(f"The expression for {name!r} must give one column, but gives {listing(outputs)}.")
+            (columns[name],) = outputs.values()
+        return columns
+
+    def filter(self, *conditions: ColumnInput) -> Self:
+        """Restrict the analysis to a domain. The design stays whole, so every PSU still counts in the variance."""
+        return self._with(self._sample.filtered(flattened(conditions)))
+
+    def with_columns(self, *expressions: ColumnInput, **named: RowExpression) -> Self:
+        """Add or replace columns, other than those that the design stands on."""
+        return self._with(self._sample.with_columns(self._named(expressions, named)))
+
+    def join(
+        self,
+        other: Any,
+        on: str | Sequence[str] | None = None,
+        *,
+        left_on: str | Sequence[str] | None = None,
+        right_on: str | Sequence[str] | None = None,
+        how: str = "left",
+        suffix: str = "_right",
+    ) -> Self:
+        """Look up columns in a table with one row for each key. A row without a match gets nulls.
+
+        `other` may be on any engine, and is read now. With `how="inner"`, unmatched rows leave the domain.
+        """
+        one_of(how, ("left", "inner"), "kind of join")
+        keys = names_of(left_on or on, "on"), names_of(right_on or on, "on")
+        columns, matched = lookup_columns(self._sample.columns, other, *keys, suffix)
+        sample = self._sample.with_columns(columns)
+        return self._with(sample.restricted([matched]) if how == "inner" else sample)
+
+    def group_by(self, *columns: ColumnInput, **named: RowExpression) -> Self:
+        """Give estimates and GLMs for each group. A null is a group, as in Polars. No columns means no groups."""
+        keys = self._named(columns, named)
+        computed = {name: value for name, value in keys.items() if not isinstance(value, Expr) or value.value != name}
+        sample = self._sample.with_columns(computed)
+        for name in keys:
+            sample.columns.key(name)
+        return self._with(replace(sample, groups=tuple(keys)))
+
+    def to_replicates(
+        self,
+        method: str = "jackknife",
+        *,
+        rho: float | None = None,
+        count: int | None = None,
+        seed: int | None = None,
+        center: str = "estimate",
+    ) -> Self:
+        """Take variances from replicates of the PSUs: "jackknife", "brr", "fay" or "bootstrap".
+
+        Fay's `rho` is 0.5 unless given, and the bootstrap's `count` 500. Without a `seed` one is drawn now.
+        Each replicate repeats every weight adjustment, whether that is chained before or after this call.
+        """
+        sample = self._sample
+        one_of(method, ("jackknife", "brr", "fay", "bootstrap"), "replicate method")
+        if sample.replicates:
+            raise SurveyError("The design already has replicates.")
+        if sample.variance != "design":
+            raise SurveyError(f"Replicates cannot give the {sample.variance} variance. Use one or the other.")
+        if method != "bootstrap" and count is not None:
+            raise SurveyError(f"count belongs to the bootstrap; the design fixes the number for {method!r}.")
+        request = Generated(
+            method,
+            checked_rho(0.5 if method == "fay" and rho is None else rho, method),
+            whole(500 if count is None else count, "count", 2),
+            secrets.randbits(63) if seed is None else whole(seed, "seed", 0),
+            one_of(center, CENTERS, "center"),
+        )
+        return self._with(sample.replicated(request))
+
+    def with_variance(self, kind: str) -> Self:
+        """Choose the kind of variance.
+
+        The kinds are "design", "with_replacement", "superpopulation", "superpopulation_approx" and "scott_wild".
+        """
+        if one_of(kind, KINDS, "kind of variance") != "design" and self._sample.replicates:
+            raise SurveyError(f"The {kind} variance needs strata and PSUs, not replicates.")
+        return self._with(replace(self._sample, chosen_variance=kind))
+
+    def _regrouped(self, step: Regrouping) -> Self:
+        sample, structure = self._sample, self._sample.structure
+        if sample.replicates and not isinstance(sample.replicates, Generated):
+            raise SurveyError("A design with supplied replicates has no strata to redraw.")
+        if step.kind != "pool" and len(structure.psu) < 1 + (step.kind == "divide"):
+            sample = sample.numbered()
+        return self._with(sample.reweighted(structure=replace(structure, regroupings=(*structure.regroupings, step))))
+
+    def pool_strata(self, *groups: Sequence[Any]) -> Self:
+        """Treat each list of stratum labels as one stratum in the variance. A crossed stratum's label is a tuple."""
+        if not groups or not all(isinstance(group, list | tuple) and len(group) > 1 for group in groups):
+            raise SurveyError("pool_strata takes lists of two or more stratum labels, as in pool_strata([3, 4]).")
+        return self._regrouped(Regrouping("pool", tuple(map(tuple, groups))))
+
+    def pair_certainty_psus(self, by: str | None = None) -> Self:
+        """Make strata of two certainty PSUs each, in the order of their labels or of the numeric column `by`.
+
+        An odd one joins the last pair.
+        """
+        if by is not None:
+            self._sample.columns.number(by)
+        return self._regrouped(Regrouping("pair", by))
+
+    def divide_certainty_psus(self) -> Self:
+        """Make each certainty PSU a stratum of its second-stage units (or rows), all sampled with replacement."""
+        return self._regrouped(Regrouping("divide"))
+
+    def _adjusted(self, adjustment: Adjustment, sample: Sample | None = None) -> Self:
+        sample = sample or self._sample
+        for name in adjustment.columns:
+            sample.columns.key(name)
+        return self._with(sample.reweighted(adjustments=(*sample.adjustments, (adjustment, sample.domain))))
+
+    def poststratify(self, by: str | Sequence[str], totals: Any) -> Self:
+        """Scale the weights in each class of `by` to its known count.
+
+        `totals` is a dict from classes (tuples, for several columns) to counts, or a frame of `by` and the counts.
+        Like every adjustment, this applies to the rows that earlier filters have left.
+        """
+        if not (names := names_of(by, "by")):
+            raise SurveyError("poststratify needs at least one column.")
+        return self._adjusted(Raking("post-stratification", (read_margin(names, totals),)))
+
+    def rake(self, margins: Any) -> Self:
+        """Match several margins at once: a dict from each column to its totals, or a list of frames."""
+        return self._adjusted(Raking("raking", read_margins(margins)))
+
+    def calibrate(
+        self, formula: str, totals: Any, *, method: str = "linear", bounds: tuple[float, float] | None = None
+    ) -> Self:
+        """Match the totals of a formula's columns, given by name ("Intercept" is the population's size).
+
+        `method` is "linear", "raking" or "logit". `bounds` limit the factor that multiplies each weight.
+        """
+        parsed = parse_formula(formula, response=False)
+        terms = Terms.of(parsed, self._sample.columns)
+        if terms.offsets or not (terms.terms or terms.intercept):
+            raise SurveyError("A calibration formula needs at least one term, and cannot have an offset.")
+        if bounds is not None and not (
+            isinstance(bounds, tuple | list) and len(bounds) == 2 and bounds[0] < 1 < bounds[1]
+        ):
+            raise SurveyError(f"bounds must be a number below 1 and one above, such as (0.5, 2), not {bounds!r}.")
+        if one_of(method, METHODS, "calibration method") == "logit" and not (
+            bounds and all(map(math.isfinite, bounds))
+        ):
+            raise SurveyError("Logit calibration needs finite bounds, such as bounds=(0.5, 2).")
+        limits = (float(bounds[0]), float(bounds[1])) if bounds else None
+        return self._adjusted(Calibration(parsed, terms.variables, read_term_totals(totals), method, limits))
+
+    def adjust_nonresponse(self, responded: RowExpression, by: str | Sequence[str] | None = None) -> Self:
+        """Move the weight of each class's nonrespondents to its respondents, who become the domain."""
+        sample, names = self._sample.bind([responded])
+        if len(names) != 1:
+            raise SurveyError("responded must be one column or condition.")
+        return self._adjusted(Nonresponse(names[0], sample.columns.title(names[0]), names_of(by, "by")), sample)
+
+    def trim(self, *, lower: float | None = None, upper: float | None = None, keep_total: bool = True) -> Self:
+        """Hold the weights between bounds. With `keep_total`, the others are scaled so that the total stays.
+
+        Linearization cannot account for this step; replicates repeat it.
+        """
+        low = -math.inf if lower is None else finite(lower, "lower")
+        high = math.inf if upper is None else positive(upper, "upper")
+        if (lower is None and upper is None) or low >= high:
+            raise SurveyError("trim needs lower, upper or both, with lower below upper.")
+        return self._adjusted(Trimming(low, high, bool(keep_total)))

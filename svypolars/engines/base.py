@@ -1,0 +1,214 @@
+"""What an engine offers: grouped sums of row expressions, and folds over batches of rows."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from svypolars.engines.folds import Batch, Fold
+from svypolars.errors import changed_data
+from svypolars.expressions.coding import Factor
+from svypolars.expressions.columns import Columns, Sql
+from svypolars.expressions.tree import TRUE, Expr
+from svypolars.expressions.variables import Variable
+from svypolars.inference.arrays import Array
+from svypolars.limits import MAX_COLUMNS
+from svypolars.progress import Bar
+
+logger = logging.getLogger("svypolars")
+
+# Rows from a file or a database are kept between the passes of one method only up to this size.
+KEPT_BYTES = 64 * 2**20
+
+_trace: ContextVar[list[tuple[str, str]] | None] = ContextVar("trace", default=None)
+
+
+@contextlib.contextmanager
+def tracing() -> Iterator[list[tuple[str, str]]]:
+    """Collect the purpose and the text of each query that runs inside the block."""
+    queries: list[tuple[str, str]] = []
+    token = _trace.set(queries)
+    try:
+        yield queries
+    finally:
+        _trace.reset(token)
+
+
+def record(purpose: str, text: Callable[[], str]) -> None:
+    """Note one pass over the source."""
+    logger.debug("pass: %s", purpose)
+    if (queries := _trace.get()) is not None:
+        queries.append((purpose, text()))
+
+
+@dataclass(frozen=True)
+class Aggregate:
+    """`sum`, `min` or `max` of one expression, `count` of rows, or the population `covariance` of two."""
+
+    kind: str
+    args: tuple[Expr, ...] = ()
+
+
+COUNT = Aggregate("count")
+
+
+def sum_of(value: Expr) -> Aggregate:
+    """The sum of the non-null values."""
+    return Aggregate("sum", (value,))
+
+
+@dataclass(frozen=True)
+class Totals:
+    """A small table: a series for each key, and an array for each aggregate."""
+
+    keys: list[pl.Series]
+    values: dict[Aggregate, Array]
+    size: int
+
+    def __getitem__(self, aggregate: Aggregate) -> Array:
+        return self.values[aggregate]
+
+
+class Engine(ABC):
+    """An immutable table. Only `aggregate`, `levels`, `largest_group`, `collect` and folds read rows."""
+
+    name: str
+    columns: Columns
+    in_memory = False
+    """Whether the rows are held here, and so can neither change nor outgrow memory."""
+    in_database = False
+    """Whether sums are better left to the engine than done by BLAS on batches."""
+
+    def aggregate(
+        self,
+        purpose: str,
+        keys: Sequence[Expr],
+        aggregates: Iterable[Aggregate],
+        where: Expr = TRUE,
+        limit: int | None = None,
+    ) -> Totals:
+        """Aggregates for each combination of keys that has rows, in no particular order."""
+        wanted = list(dict.fromkeys([COUNT, *aggregates]))
+        distinct = list(dict.fromkeys(keys))
+        frame = self._aggregate(purpose, distinct, wanted, where, limit)
+        series = frame.get_columns()
+        if not keys and series[0][0] == 0:
+            series = frame.clear().get_columns()
+        values = [column.to_numpy().astype(np.float64, copy=False) for column in series[len(distinct) :]]
+        found = [series[distinct.index(key)] for key in keys]
+        return Totals(found, dict(zip(wanted, values, strict=True)), len(values[0]))
+
+    def factors(self, variables: Mapping[str, Variable], where: Expr) -> dict[str, Factor]:
+        """The levels that the categorical ones among `variables` have in a domain, from one pass."""
+        wanted = {key: variable for key, variable in variables.items() if variable.categorical}
+        pairs = [(variable.value, variable.present) for variable in wanted.values()]
+        levels = self.levels(pairs, where, MAX_COLUMNS + 1) if pairs else []
+        return {key: Factor.of(wanted[key], found) for key, found in zip(wanted, levels, strict=True)}
+
+    def rows(self, where: Expr) -> Rows:
+        """The rows for which `where` holds, ready for one or more folds."""
+        return Rows(self, where)
+
+    @abstractmethod
+    def _aggregate(
+        self, purpose: str, keys: Sequence[Expr], aggregates: Sequence[Aggregate], where: Expr, limit: int | None
+    ) -> pl.DataFrame: ...
+
+    @abstractmethod
+    def levels(self, wanted: Sequence[tuple[Expr, Expr]], where: Expr, limit: int) -> list[pl.Series]:
+        """For each (value, condition), up to `limit` distinct values where the condition holds, sorted."""
+
+    @abstractmethod
+    def largest_group(self, keys: Sequence[Expr]) -> int:
+        """The most rows that share one combination of keys."""
+
+    @abstractmethod
+    def frames(self, purpose: str, values: Sequence[Expr], where: Expr) -> Iterator[pl.DataFrame]:
+        """The values, a batch of rows at a time."""
+
+    @abstractmethod
+    def with_columns(self, named: Mapping[str, pl.Expr | Sql | Expr]) -> Engine:
+        """Add or replace columns."""
+
+    @abstractmethod
+    def numbered(self, name: str) -> Engine:
+        """Add a column that numbers the rows by their contents, and so is the same in every pass."""
+
+    @abstractmethod
+    def head(self, rows: int) -> Engine:
+        """Some `rows` rows."""
+
+    @abstractmethod
+    def export(self, added: Mapping[str, Expr], where: Expr) -> Any:
+        """The user's columns and `added`, as the engine's own lazy table."""
+
+    @abstractmethod
+    def collect(self, names: Sequence[str] | None = None) -> pl.DataFrame:
+        """All rows of some columns, or of all. The table should be small."""
+
+
+def batch_of(frame: pl.DataFrame, inputs: Sequence[Expr]) -> Batch:
+    """View a frame's columns as arrays."""
+    return Batch(dict(zip(inputs, (column.to_numpy() for column in frame.get_columns()), strict=False)), frame.height)
+
+
+def fetched(inputs: Iterable[Expr]) -> list[Expr]:
+    """The inputs that an engine must supply."""
+    return [value for value in dict.fromkeys(inputs) if value.op != "literal"]
+
+
+class Rows:
+    """The rows of a domain. Keeps them from one pass to the next where that costs little memory."""
+
+    def __init__(self, engine: Engine, where: Expr) -> None:
+        self._engine, self._where = engine, where
+        self._kept: list[Batch] | None = None
+        self._kept_inputs: frozenset[Expr] = frozenset()
+        self._count: int | None = None
+        self._bar = Bar()
+
+    def fold(self, fold: Fold) -> Any:
+        """The fold's state after all the rows; None if there are none."""
+        inputs = fetched(fold.inputs)
+        kept = self._kept if self._kept_inputs.issuperset(inputs) else None
+        try:
+            return fold.run(self._followed(fold.purpose, self._read(fold, inputs) if kept is None else kept))
+        finally:
+            self._bar.clear()
+
+    def _followed(self, purpose: str, batches: Iterable[Batch]) -> Iterator[Batch]:
+        done = 0
+        for batch in batches:
+            yield batch
+            done += batch.size
+            self._bar.show(purpose, done, self._count)
+        self.saw(done)
+
+    def saw(self, count: int) -> None:
+        """Every pass must see the same number of rows."""
+        if self._count not in (None, count):
+            raise changed_data()
+        self._count = count
+
+    def _read(self, fold: Fold, inputs: Sequence[Expr]) -> Iterator[Batch]:
+        self._kept = None
+        kept: list[Batch] = []
+        size = 0
+        for frame in self._engine.frames(fold.purpose, inputs, self._where):
+            batch = batch_of(frame, inputs)
+            size += 0 if self._engine.in_memory else 8 * frame.height * frame.width
+            if size <= KEPT_BYTES:
+                kept.append(batch)
+            else:
+                kept.clear()
+            yield batch
+        if size <= KEPT_BYTES:
+            self._kept, self._kept_inputs = kept, frozenset(inputs)

@@ -1,0 +1,39 @@
+"""Picks the engine from the type of the data, without importing the engines that are not used."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import polars as pl
+
+from svypolars.engines.base import Engine
+from svypolars.engines.polars import PolarsEngine
+from svypolars.errors import SurveyError
+
+
+def engine_for(data: Any) -> Engine:
+    """The engine that runs where `data` is."""
+    if isinstance(data, Engine):
+        return data
+    if isinstance(data, pl.DataFrame | pl.LazyFrame):
+        return PolarsEngine(data.lazy(), in_memory=isinstance(data, pl.DataFrame))
+    kinds = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(data).__mro__}
+    if any(name == "DuckDBPyRelation" for _, name in kinds):
+        from svypolars.engines.duckdb import DuckDBEngine
+
+        return DuckDBEngine(data)
+    if hasattr(type(data), "__arrow_c_stream__") and not isinstance(data, pl.Series):
+        from svypolars.engines import arrow
+
+        if kinds & {("pandas", "DataFrame"), ("pyarrow", "Table"), ("pyarrow", "RecordBatch")}:
+            return PolarsEngine(arrow.frame_of(data).lazy(), in_memory=True)
+        return PolarsEngine(arrow.scan_stream(data), in_memory=False)
+    raise SurveyError(
+        "The data must be a Polars frame, an Arrow table or stream, a pandas frame, a DuckDB relation or a "
+        f"Spark frame, not {type(data).__name__}. Open a file with sv.scan(path)."
+    )
+
+
+def small_table(data: Any) -> pl.DataFrame:
+    """A lookup table or a table of totals, from any engine, in memory."""
+    return data if isinstance(data, pl.DataFrame) else engine_for(data).collect()

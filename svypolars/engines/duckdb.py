@@ -1,0 +1,143 @@
+"""The DuckDB engine. It runs read-only queries on the user's relation and creates nothing in the database."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar
+
+import duckdb
+import polars as pl
+
+from svypolars.engines import portable
+from svypolars.engines.base import record
+from svypolars.engines.sql import SOURCE, TEMPLATES, SqlEngine
+from svypolars.errors import SurveyError
+from svypolars.expressions.columns import Columns
+from svypolars.expressions.tree import Expr
+
+_TYPES: dict[str, pl.DataType] = {
+    "boolean": pl.Boolean(),
+    "tinyint": pl.Int8(),
+    "smallint": pl.Int16(),
+    "integer": pl.Int32(),
+    "bigint": pl.Int64(),
+    "utinyint": pl.UInt8(),
+    "usmallint": pl.UInt16(),
+    "uinteger": pl.UInt32(),
+    "ubigint": pl.UInt64(),
+    "hugeint": pl.Int128(),
+    "float": pl.Float32(),
+    "double": pl.Float64(),
+    "varchar": pl.String(),
+    "date": pl.Date(),
+    "time": pl.Time(),
+    "timestamp": pl.Datetime("us"),
+    "timestamp_ns": pl.Datetime("ns"),
+    "timestamp with time zone": pl.Datetime("us", "UTC"),
+    "null": pl.Null(),
+    "blob": pl.Binary(),
+}
+_NESTED = ("list", "array", "struct", "map", "union", "variant")
+_BATCH_ROWS = 122_880
+
+
+def _polars_type(kind: Any) -> pl.DataType:
+    """Types that Polars lacks, such as UUID, are read as text."""
+    if kind.id == "enum":
+        return pl.Enum(dict(kind.children)["values"])
+    if kind.id == "decimal":
+        return pl.Decimal(**dict(kind.children))
+    if kind.id in ("timestamp_s", "timestamp_ms"):
+        return pl.Datetime("us")
+    return pl.Object() if kind.id in _NESTED else _TYPES.get(kind.id, pl.String())
+
+
+def _sql_type(kind: pl.DataType) -> str:
+    if isinstance(kind, pl.Decimal):
+        return f"DECIMAL({kind.precision}, {kind.scale})"
+    if isinstance(kind, pl.Datetime):
+        return "TIMESTAMPTZ" if kind.time_zone else "TIMESTAMP_NS" if kind.time_unit == "ns" else "TIMESTAMP"
+    if kind.is_nested() or kind in (pl.Binary, pl.Object, pl.Duration):
+        raise SurveyError(f"A lookup column of type {kind} cannot be sent to DuckDB. Join it in the database.")
+    names = (name.upper() for name, known in _TYPES.items() if known == kind and name != "null")
+    return next(names, "VARCHAR")
+
+
+def _values(table: pl.DataFrame) -> str:
+    """A small table as SQL. A relation gives no access to its connection, so nothing can be registered."""
+    columns = []
+    for series in table.get_columns():
+        kind = _sql_type(series.dtype)
+        items = portable.quote_text(json.dumps(series.cast(pl.String).to_list(), ensure_ascii=False))
+        columns.append(f"CAST(unnest(CAST(JSON {items} AS VARCHAR[])) AS {kind}) AS {series.name}")
+    return "SELECT\n    " + ",\n    ".join(columns)
+
+
+def _with(text: str, tables: Mapping[str, pl.DataFrame]) -> str:
+    parts = [f"{name} AS ({_values(table)})" for name, table in tables.items()]
+    return "WITH " + ",\n".join(parts) + "\n" + text if parts else text
+
+
+@contextlib.contextmanager
+def reported() -> Iterator[None]:
+    """Turn a failure of the user's relation or SQL into a `SurveyError`."""
+    try:
+        yield
+    except (duckdb.Error, OSError) as error:
+        message = " ".join(str(error).split("\n\nLINE")[0].split())
+        raise SurveyError(f"DuckDB could not read the data: {message}") from error
+
+
+class DuckDBEngine(SqlEngine):
+    """A DuckDB relation."""
+
+    name = "DuckDB"
+    templates: ClassVar[Mapping[str, str]] = TEMPLATES | {
+        "text": "CAST({} AS VARCHAR)",
+        "distinct": "list_slice(list(DISTINCT {}), 1, {})",
+    }
+
+    def __init__(self, relation: Any, enums: Mapping[str, pl.DataType] | None = None) -> None:
+        self._relation = relation
+        with reported():
+            kinds = dict(zip(relation.columns, relation.types, strict=True))
+        if len({name.lower() for name in kinds}) < len(relation.columns):
+            raise SurveyError(
+                "The relation has columns whose names are equal or differ only in case, "
+                "which DuckDB cannot tell apart. Rename them."
+            )
+        self.columns = Columns({name: _polars_type(kind) for name, kind in kinds.items()} | dict(enums or {}))
+        textual = (name for name, kind in self.columns.types.items() if kind in (pl.String, pl.Enum))
+        self._as_text = {name for name in textual if kinds[name].id != "varchar"}
+
+    def quote_name(self, name: str) -> str:
+        return portable.quote_name(name)
+
+    def quote_text(self, text: str) -> str:
+        return portable.quote_text(text)
+
+    def column(self, name: str) -> str:
+        text = super().column(name)
+        return f"CAST({text} AS VARCHAR)" if name in self._as_text else text
+
+    def _table(self, text: str, tables: Mapping[str, pl.DataFrame]) -> Any:
+        with reported():
+            return self._relation.query(SOURCE, _with(text, tables))
+
+    def _over(self, table: Any, enums: Mapping[str, pl.DataType]) -> DuckDBEngine:
+        return DuckDBEngine(table, enums)
+
+    def _fetch(self, purpose: str, text: str, tables: Mapping[str, pl.DataFrame]) -> pl.DataFrame:
+        record(purpose, lambda: _with(text, tables))
+        with reported():
+            return pl.DataFrame(self._table(text, tables).to_arrow_table())
+
+    def frames(self, purpose: str, values: Sequence[Expr], where: Expr) -> Iterator[pl.DataFrame]:
+        text, tables = self.row_query(values, where)
+        record(purpose, lambda: _with(text, tables))
+        rows = max(2048, min(_BATCH_ROWS, 2**23 // max(len(values), 1)))
+        with reported(), self._table(text, tables).to_arrow_reader(rows) as reader:
+            for batch in reader:
+                yield pl.DataFrame(batch)

@@ -1,0 +1,220 @@
+"""The Polars engine: lazy expressions and streamed batches."""
+
+from __future__ import annotations
+
+import contextlib
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+
+import polars as pl
+
+from svypolars.engines.base import Aggregate, Engine, record
+from svypolars.engines.portable import portable
+from svypolars.errors import SurveyError
+from svypolars.expressions.columns import HIDDEN, Columns, Sql
+from svypolars.expressions.tree import TRUE, Expr, Lookup, key_names, lookups_in
+
+_OPERATIONS: dict[str, Callable[..., pl.Expr]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "neg": operator.neg,
+    "not": operator.inv,
+    "and": pl.all_horizontal,
+    "or": pl.any_horizontal,
+    "when": lambda condition, then, otherwise: pl.when(condition).then(then).otherwise(otherwise),
+    "least": pl.min_horizontal,
+    "greatest": pl.max_horizontal,
+    "float": lambda value: value.cast(pl.Float64),
+    "text": lambda value: value.cast(pl.String),
+    "not_null": pl.Expr.is_not_null,
+    "is_number": lambda value: value.is_not_nan().fill_null(False),
+    "null_as_nan": lambda value: value.fill_null(float("nan")),
+    "exp": pl.Expr.exp,
+    "log": pl.Expr.log,
+    "log2": lambda value: value.log(2),
+    "log10": pl.Expr.log10,
+    "sqrt": pl.Expr.sqrt,
+    "abs": pl.Expr.abs,
+}
+_BATCH_ROWS = 131_072
+
+
+@contextlib.contextmanager
+def reported() -> Iterator[None]:
+    """Turn a failure of the user's plan or file into a `SurveyError`."""
+    try:
+        yield
+    except (pl.exceptions.PolarsError, OSError) as error:
+        raise SurveyError(f"Polars could not read the data: {str(error).splitlines()[0]}") from error
+
+
+class _Plan:
+    """A lazy frame joined to the lookup tables that some expressions read."""
+
+    def __init__(self, engine: PolarsEngine, expressions: Sequence[Expr], *, ordered: bool = False) -> None:
+        self._engine = engine
+        self._names: dict[Lookup, str] = {}
+        self._emitted: dict[Expr, pl.Expr] = {}
+        self.frame = engine.frame
+        for number, (table, lookups) in enumerate(lookups_in(expressions).items()):
+            keys = [f"{HIDDEN}lookup{number}_{name}" for name in key_names(len(table.keys))]
+            names = {lookup: f"{HIDDEN}lookup{number}_{place}" for place, lookup in enumerate(lookups)}
+            right = pl.DataFrame(
+                dict(zip(keys, table.frame.get_columns(), strict=True))
+                | {name: lookup.values for lookup, name in names.items()}
+            )
+            self.frame = self.frame.with_columns(self.named(keys, table.keys)).join(
+                right.lazy(),
+                on=keys,
+                how="left",
+                nulls_equal=True,
+                maintain_order="left" if ordered else "none",
+                build_side="force_right",
+            )
+            self._names |= names
+
+    def emit(self, node: Expr) -> pl.Expr:
+        if (known := self._emitted.get(node)) is not None:
+            return known
+        if node.op == "column":
+            result = self._engine.column(node.value)
+        elif node.op == "literal":
+            result = pl.lit(node.value, dtype=pl.Float64 if isinstance(node.value, float) else None)
+        elif node.op == "lookup":
+            result = pl.col(self._names[node.value])
+        else:
+            result = _OPERATIONS[node.op](*map(self.emit, node.args))
+        self._emitted[node] = result
+        return result
+
+    def named(self, names: Sequence[str], values: Sequence[Expr]) -> list[pl.Expr]:
+        return [self.emit(value).alias(name) for name, value in zip(names, values, strict=True)]
+
+    def filtered(self, where: Expr) -> pl.LazyFrame:
+        return self.frame if where == TRUE else self.frame.filter(self.emit(where))
+
+
+class PolarsEngine(Engine):
+    """A Polars frame, eager or lazy."""
+
+    name = "Polars"
+
+    def __init__(self, frame: pl.LazyFrame, *, in_memory: bool) -> None:
+        self.frame, self.in_memory = frame, in_memory
+        with reported():
+            self.columns = Columns(dict(frame.collect_schema()))
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.columns.types)}
+
+    def column(self, name: str) -> pl.Expr:
+        """A column by its exact name, which `pl.col` would read as a pattern if it were `*` or `^x$`."""
+        return pl.nth(self._positions[name]) if name == "*" or name.startswith("^") else pl.col(name)
+
+    def _run(self, purpose: str, query: pl.LazyFrame) -> pl.DataFrame:
+        with reported():
+            record(purpose, query.explain)
+            return query.collect(engine="streaming")
+
+    def _aggregate(
+        self, purpose: str, keys: Sequence[Expr], aggregates: Sequence[Aggregate], where: Expr, limit: int | None
+    ) -> pl.DataFrame:
+        values = list(dict.fromkeys(arg for aggregate in aggregates for arg in aggregate.args))
+        plan = _Plan(self, [*keys, *values, where])
+        names = {value: f"{HIDDEN}value{position}" for position, value in enumerate(values)}
+        reductions = []
+        for position, aggregate in enumerate(aggregates):
+            args = [pl.col(names[arg]) for arg in aggregate.args]
+            if aggregate.kind == "count":
+                reduction = pl.len()
+            elif aggregate.kind == "covariance":
+                reduction = args[0].var(ddof=0) if len(set(aggregate.args)) == 1 else pl.cov(*args, ddof=0)
+            else:
+                reduction = getattr(args[0], aggregate.kind)()
+            reductions.append(reduction.alias(f"{aggregate.kind}_{position}"))
+        labels = [HIDDEN + name for name in key_names(len(keys))]
+        rows = plan.filtered(where).with_columns(plan.named([*labels, *names.values()], [*keys, *values]))
+        query = rows.group_by(labels).agg(reductions) if keys else rows.select(reductions)
+        return self._run(purpose, query if limit is None else query.head(limit))
+
+    def levels(self, wanted: Sequence[tuple[Expr, Expr]], where: Expr, limit: int) -> list[pl.Series]:
+        plan = _Plan(self, [where, *(part for pair in wanted for part in pair)])
+        lists = [
+            pl.when(plan.emit(condition)).then(plan.emit(value)).unique().drop_nulls().head(limit).implode().alias(name)
+            for name, (value, condition) in zip(key_names(len(wanted)), wanted, strict=True)
+        ]
+        found = self._run("find the levels", plan.filtered(where).select(lists))
+        return [column[0].sort() for column in found.get_columns()]
+
+    def largest_group(self, keys: Sequence[Expr]) -> int:
+        plan = _Plan(self, keys)
+        sizes = plan.frame.group_by(plan.named(key_names(len(keys)), keys)).len()
+        return int(self._run("size the largest unit", sizes.select(pl.col("len").max())).item())
+
+    def frames(self, purpose: str, values: Sequence[Expr], where: Expr) -> Iterator[pl.DataFrame]:
+        plan = _Plan(self, [*values, where])
+        names = [f"{HIDDEN}value{position}" for position in range(len(values))]
+        selected = plan.named(names, values) or [pl.lit(0).alias(HIDDEN)]
+        query = plan.filtered(where).with_columns(selected).select(names or HIDDEN)
+        if self.in_memory:
+            yield from self._run(purpose, query).iter_slices(_BATCH_ROWS)
+            return
+        with reported():
+            record(purpose, query.explain)
+            yield from query.collect_batches(engine="streaming")
+
+    def with_columns(self, named: Mapping[str, pl.Expr | Sql | Expr]) -> PolarsEngine:
+        plan = _Plan(self, [value for value in named.values() if isinstance(value, Expr)], ordered=True)
+        added = [
+            (plan.emit(value) if isinstance(value, Expr) else self.native(value)).alias(name)
+            for name, value in named.items()
+        ]
+        frame = plan.frame.with_columns(added).drop(pl.selectors.starts_with(f"{HIDDEN}lookup"))
+        return PolarsEngine(frame, in_memory=self.in_memory)
+
+    def native(self, value: pl.Expr | Sql) -> pl.Expr:
+        """A user's expression, after checking the columns that it names."""
+        with reported():
+            expression = pl.sql_expr(portable(value)) if isinstance(value, Sql) else value
+            for name in expression.meta.root_names():
+                self.columns.type_of(name)
+        return expression
+
+    def expand(self, expression: pl.Expr) -> dict[str, pl.Expr]:
+        """One expression for each output of a user's expression, which sees only the user's columns."""
+        expression = self.native(expression)
+        with reported():
+            names = pl.LazyFrame(schema=self.columns.types).select(expression).collect_schema().names()
+            if not expression.meta.has_multiple_outputs():
+                return {names[0]: expression}
+        together = pl.struct(expression)
+        return {name: together.struct[place] for place, name in enumerate(names) if HIDDEN not in name}
+
+    def numbered(self, name: str) -> PolarsEngine:
+        plain = [key for key, kind in self.columns.types.items() if not kind.is_nested() and kind != pl.Object]
+        contents = pl.struct(self.column(key).alias(str(place)) for place, key in enumerate(plain))
+        return PolarsEngine(self.frame.with_columns(contents.rank("ordinal").alias(name)), in_memory=self.in_memory)
+
+    def head(self, rows: int) -> PolarsEngine:
+        return PolarsEngine(self.frame.head(rows), in_memory=self.in_memory)
+
+    def export(self, added: Mapping[str, Expr], where: Expr) -> pl.LazyFrame:
+        plan = _Plan(self, [*added.values(), where], ordered=True)
+        rows = plan.filtered(where).with_columns(plan.named(list(added), list(added.values())))
+        return rows.drop(pl.selectors.starts_with(HIDDEN))
+
+    def collect(self, names: Sequence[str] | None = None) -> pl.DataFrame:
+        return self._run(
+            "collect the rows", self.frame if names is None else self.frame.select(map(self.column, names))
+        )

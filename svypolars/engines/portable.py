@@ -1,0 +1,58 @@
+"""Keeps `sv.sql` text meaning the same on every engine."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+
+from svypolars.errors import SurveyError
+from svypolars.expressions.columns import Sql
+
+_PIECES = re.compile(
+    r"""'(?P<text>(?:[^']|'')*)'
+    | "(?P<name>(?:[^"]|"")*)"
+    | (?P<comment>--[^\n]*|/\*.*?\*/)
+    | (?P<unclear>\^|\blog\s*\(|;)
+    | [^\W\d]\w*
+    | (?P<decimal>(?:\d+\.\d*|\.\d+)(?![\d.]*[eE]))
+    | \d[\w.]*""",
+    re.VERBOSE | re.IGNORECASE | re.DOTALL,
+)
+
+
+def quote_name(name: str) -> str:
+    """A standard SQL identifier."""
+    return '"' + name.replace('"', '""') + '"'
+
+
+def quote_text(text: str) -> str:
+    """A standard SQL string."""
+    return "'" + text.replace("'", "''") + "'"
+
+
+def portable(expression: Sql, name: Callable[[str], str] = quote_name, text: Callable[[str], str] = quote_text) -> str:
+    """The text with an engine's own quoting, and with decimal constants as doubles.
+
+    Engines round decimal division differently, and read `^` and `log` differently, so those two are refused.
+    """
+
+    def rewrite(piece: re.Match[str]) -> str:
+        match piece.lastgroup:
+            case "text":
+                return text(piece["text"].replace("''", "'"))
+            case "name":
+                return name(piece["name"].replace('""', '"'))
+            case "comment":
+                return " "
+            case "decimal":
+                return f"{float(piece[0]):.17e}"
+            case "unclear" if piece[0] == ";":
+                raise SurveyError(f"sv.sql takes one expression, but {expression.text!r} has a ';'.")
+            case "unclear":
+                raise SurveyError(
+                    f"Engines disagree on the meaning of {piece[0]!r} in {expression.text!r}. "
+                    "Write power(x, y), ln(x) or log10(x)."
+                )
+        return piece[0]
+
+    return _PIECES.sub(rewrite, expression.text)

@@ -1,0 +1,78 @@
+"""The error and warning types, and the phrases that their messages share."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType, ModuleType
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class SurveyError(ValueError):
+    """Input that cannot give a right answer. The message names the fault and the remedy."""
+
+
+class SurveyWarning(UserWarning):
+    """A result that is partly missing, or that rests on something the caller should know."""
+
+
+def warn(message: str) -> None:
+    """Issue a `SurveyWarning` that points at the caller's own line."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and (
+        frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") == "functools"
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SurveyWarning, stacklevel=level)
+
+
+def listing(values: Iterable[object], most: int = 6, *, quoted: bool = True) -> str:
+    """The first few values, and a count of the rest."""
+    items = list(values)
+    shown = ", ".join(repr(item) if quoted else str(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or else lists the known ones."""
+    names = list(known)
+    folded = {item.casefold(): item for item in names}
+    near = difflib.get_close_matches(str(name).casefold()[:200], folded, n=1, cutoff=0.55)
+    if near:
+        return f"Did you mean {folded[near[0]]!r}?"
+    return f"Choose from {listing(names, 16)}." if names else "There is none to choose from."
+
+
+def one_of(value: object, options: Iterable[str], what: str) -> str:
+    """Return `value` if it is among `options`."""
+    names = list(options)
+    if isinstance(value, str) and value in names:
+        return value
+    hint = suggestion(value, names)
+    if hint.startswith("Did"):
+        hint += f" The choices are {listing(names, 16)}."
+    raise SurveyError(f"Unknown {what} {value!r}. {hint}")
+
+
+def changed_data() -> SurveyError:
+    """The error for two passes that did not see the same rows."""
+    return SurveyError(
+        "The data changed between two passes over it. Use a source that gives the same rows each time: "
+        "store a sampled or otherwise random query first, and refit after a table is updated."
+    )
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or name the extra that brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise SurveyError(
+            f"{purpose} needs the package {module}. Install svypolars with its '{extra}' extra."
+        ) from error

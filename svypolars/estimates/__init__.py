@@ -1,0 +1,1 @@
+"""Means, totals, ratios, proportions and quantiles, and the tests built from them."""

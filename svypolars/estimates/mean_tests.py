@@ -1,0 +1,141 @@
+"""Tests about means: Graubard and Korn's general quadratic form, and its everyday cases."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from svypolars.engines.base import sum_of
+from svypolars.engines.folds import Batch
+from svypolars.errors import SurveyError, listing
+from svypolars.estimates.smooth import covariance_of, perturbation
+from svypolars.estimates.targets import factors_of
+from svypolars.expressions.tree import ONE, Expr, KeyTable, all_of
+from svypolars.inference.arrays import Array, inverse, quadratic, ratio, whitener
+from svypolars.inference.hypothesis_test import HypothesisTest, hypothesis
+from svypolars.variances.survey import Survey
+from svypolars.variances.values import GroupedValues, Outer, Values
+
+
+@dataclass(frozen=True)
+class _Means:
+    """The complete rows of some columns. `values` is 1 and then each column less its mean."""
+
+    means: Array
+    values: GroupedValues
+    totals: Array
+    n: int
+    df: float
+
+
+def _read_means(survey: Survey, names: Sequence[str], where: Expr) -> _Means:
+    columns = survey.columns
+    numbers = [*map(columns.number, names)]
+    where &= all_of(map(columns.present, names))
+    sums = [sum_of(survey.weight * value) for value in (ONE, *numbers)]
+    found = survey.count(where, aggregates=list(dict.fromkeys(sums)))
+    weight, *totals = (found.values[item][0] for item in sums)
+    if not found.n.any() or not np.isfinite(totals).all():
+        problem = "have infinite values" if found.n.any() else "have no complete row in the domain"
+        raise SurveyError(f"{listing(map(columns.title, names))} {problem}.")
+    means = np.array(totals) / weight
+    centred = [number - mean for number, mean in zip(numbers, means, strict=True)]
+    values = GroupedValues.of([ONE, *centred], KeyTable(), where)
+    return _Means(means, values, np.array([weight, *np.zeros(len(names))]), int(found.n[0, 0]), float(found.df[0, 0]))
+
+
+def means_test(survey: Survey, names: Sequence[str], null: Array) -> HypothesisTest:
+    """The naive metric is n times the inverse of the weighted covariance."""
+    data = _read_means(survey, names, survey.domain)
+    size, items = len(names) + 1, data.values.expressions
+
+    def theta(totals: Array) -> Array:
+        return (data.means - null) + ratio(totals[:, 1:size], totals[:, :1])
+
+    def spread(products: Array) -> Array:
+        moments = ratio(products, products[:, :1]).reshape(-1, size, size)
+        return moments[:, 1:, 1:] - moments[:, 1:, :1] * moments[:, :1, 1:]
+
+    def statistic(products: Array) -> Array:
+        return data.n * quadratic(inverse(np.nan_to_num(spread(products))), theta(products))
+
+    def evaluate(batch: Batch) -> Outer:
+        block = batch.stack(items).T
+        return Outer(block, block)
+
+    squares = Values(size * size, data.values.where, items, evaluate, 3 * size)
+    products = survey.weights.totals(survey.engine, squares)
+    vcov = covariance_of(survey, data.values, data.totals, theta)
+    perturb = perturbation(survey, squares, products[0], statistic)
+    covariance = spread(products)[0]
+    varies = np.diag(covariance) > (1e-14 * data.means) ** 2
+    terms = [*map(survey.columns.title, names)]
+    if not varies.all():
+        raise SurveyError(f"{terms[varies.argmin()]!r} is constant in the domain, so its mean cannot be tested.")
+    test = hypothesis(terms, theta(products)[0], vcov, whitener(covariance / data.n), data.df, perturb)
+    return HypothesisTest(f"Test of the means of {listing(terms)}", test, data.n)
+
+
+def quadratic_test(
+    survey: Survey, names: Sequence[str], theta: Callable[[Array], Any], metric: Callable[[Array], Any] | Any
+) -> HypothesisTest:
+    """Section 2.1: Q = n θ(ȳ)' M(ȳ) θ(ȳ)."""
+    if not callable(theta):
+        raise SurveyError("theta must be a function from the array of means to the tested vector.")
+    data = _read_means(survey, names, survey.domain)
+
+    def means_at(totals: Array) -> Array:
+        return data.means + ratio(totals[:, 1:], totals[:, :1])
+
+    def thetas(totals: Array) -> Array:
+        return np.array([np.ravel(theta(means)) for means in means_at(totals)], dtype=float)
+
+    def metrics(totals: Array) -> Array:
+        each = (metric(means) if callable(metric) else metric for means in means_at(totals))
+        return data.n * np.array([*map(np.atleast_2d, each)], dtype=float)
+
+    value, matrix = thetas(data.totals[None, :])[0], metrics(data.totals[None, :])[0]
+    size = len(value)
+    if matrix.shape != (size, size) or not (size and np.isfinite(value).all() and np.isfinite(matrix).all()):
+        raise SurveyError(f"theta must give finite numbers, and metric a finite {size} by {size} matrix to match.")
+    matrix = (matrix + matrix.T) / 2
+    root = whitener(matrix) @ matrix
+    if not np.allclose(root.T @ root, matrix, rtol=1e-6, atol=1e-9 * np.abs(matrix).max()):
+        raise SurveyError("metric must be positive semi-definite.")
+    vcov = covariance_of(survey, data.values, data.totals, thetas)
+    perturb = perturbation(survey, data.values, data.totals, lambda totals: quadratic(metrics(totals), thetas(totals)))
+    terms = [f"theta[{place}]" for place in range(size)]
+    return HypothesisTest("Quadratic test", hypothesis(terms, value, vcov, root, data.df, perturb), data.n)
+
+
+def t_test(survey: Survey, name: str, by: str, null: float) -> HypothesisTest:
+    """The second group's mean less the first's. The naive variance is the pooled one."""
+    columns = survey.columns
+    data = _read_means(survey, [name], survey.domain & columns.present(by))
+    factor = factors_of(survey, [by], data.values.where)[by]
+    labels = [label for _, label in factor.labelled()]
+    if len(labels) != 2:
+        raise SurveyError(
+            f"A t test compares two groups, but {columns.title(by)!r} has {len(labels)}: {listing(labels)}. "
+            "Filter to two, or use glm(...).wald_test(...)."
+        )
+    centred = data.values.expressions[1]
+    values = GroupedValues.of([ONE, centred, centred * centred], factor.table, data.values.where)
+
+    def theta(totals: Array) -> Array:
+        return np.diff(ratio(totals[:, 1::3], totals[:, ::3])) - null
+
+    def naive_variance(totals: Array) -> Array:
+        weights = totals[:, ::3]
+        within = (totals[:, 2::3] - ratio(totals[:, 1::3] ** 2, weights)).sum(axis=1)
+        return within * ratio(1, weights).sum(axis=1) / max(data.n - 2, 1)
+
+    totals = survey.weights.totals(survey.engine, values)
+    vcov = covariance_of(survey, values, totals[0], theta)
+    perturb = perturbation(survey, values, totals[0], lambda each: ratio(theta(each)[:, 0] ** 2, naive_variance(each)))
+    term = f"{columns.title(by)}[{labels[1]}] - {columns.title(by)}[{labels[0]}]"
+    test = hypothesis([term], theta(totals)[0], vcov, whitener(naive_variance(totals)[:, None]), data.df, perturb)
+    return HypothesisTest(f"Difference in the mean of {columns.title(name)!r}", test, data.n)

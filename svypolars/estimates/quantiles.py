@@ -1,0 +1,99 @@
+"""Exact weighted quantiles without sorting: histograms that close in on the answer, for all groups at once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from svypolars.engines.base import Rows
+from svypolars.engines.folds import Batch, Fold
+from svypolars.errors import changed_data
+from svypolars.expressions.tree import Expr
+from svypolars.inference.arrays import Array
+
+_MOST_BINS = 2**20
+# A sum of weights that is this close to its goal has reached it; rounding must not decide a tie.
+_SLACK = 1e-12
+
+
+@dataclass(frozen=True)
+class Search:
+    """For each group, the least `value` in [low, high] at which the weight from `low` on reaches `needed`.
+
+    `value` is NaN outside the domain. A group whose bounds are NaN has no answer.
+    """
+
+    value: Expr
+    low: Array
+    high: Array
+    needed: Array
+
+    @classmethod
+    def of(cls, value: Expr, low: Array, high: Array, weight: Array, share: Array | float) -> Search:
+        """The search for a share of each group's total weight."""
+        known = np.isfinite(low) & np.greater_equal(share, -_SLACK) & np.less_equal(share, 1 + _SLACK)
+        return cls(value, np.where(known, low, np.nan), np.where(known, high, np.nan), (share - _SLACK) * weight)
+
+    @property
+    def key(self) -> tuple[Expr, bytes, bytes]:
+        """Searches with equal keys need the same histogram."""
+        return self.value, self.low.tobytes(), self.high.tobytes()
+
+    def narrowed(self, weights: Array, least: Array, most: Array) -> Search:
+        """Keep the first bin that reaches the goal, or the last if rounding leaves all short."""
+        cumulative, filled = np.cumsum(weights, axis=1), least <= most
+        reached = filled & (cumulative >= self.needed[:, None])
+        last = filled.shape[1] - 1 - filled[:, ::-1].argmax(axis=1)
+        chosen = np.arange(len(last)), np.where(reached.any(axis=1), reached.argmax(axis=1), last)
+        active = self.low < self.high
+        if not filled[chosen][active].all():
+            raise changed_data()
+        return replace(
+            self,
+            low=np.where(active, least[chosen], self.low),
+            high=np.where(active, most[chosen], self.high),
+            needed=self.needed - cumulative[chosen] + weights[chosen],
+        )
+
+
+def _histograms(searches: Sequence[Search], weight: Expr, code: Expr, inputs: tuple[Expr, ...]) -> Fold:
+    groups = len(searches[0].low)
+    bins = int(np.clip(_MOST_BINS // (groups * len(searches)), 16, 4096))
+    shape = (len(searches), groups * bins)
+
+    def update(state: list[Array] | None, batch: Batch) -> list[Array]:
+        state = state or [np.zeros(shape), np.full(shape, np.inf), np.full(shape, -np.inf)]
+        group = batch.codes(code)
+        for search, weights, least, most in zip(searches, *state, strict=True):
+            values, low, high = batch[search.value], search.low[group], search.high[group]
+            inside = np.flatnonzero((values >= low) & (values <= high) & (low < high))
+            values, low, high = values[inside], low[inside], high[inside]
+            place = group[inside] * bins + ((values - low) / (high - low) * (bins - 1)).astype(np.intp)
+            np.add.at(weights, place, batch[weight][inside])
+            np.minimum.at(least, place, values)
+            np.maximum.at(most, place, values)
+        return state
+
+    def merge(a: list[Array], b: list[Array]) -> list[Array]:
+        return [a[0] + b[0], np.minimum(a[1], b[1]), np.maximum(a[2], b[2])]
+
+    return Fold("narrow down the quantiles", inputs, 4, update, merge)
+
+
+def find(rows: Rows, searches: Sequence[Search], weight: Expr, code: Expr) -> list[Array]:
+    """Each search's answer for each group. A pass divides the range by up to 4,096, so a few are enough."""
+    current = list(searches)
+    inputs = (weight, code, *(search.value for search in searches))
+    while active := {search.key: search for search in current if (search.low < search.high).any()}:
+        if (state := rows.fold(_histograms(list(active.values()), weight, code, inputs))) is None:
+            raise changed_data()
+        found = dict(zip(active, zip(*state, strict=True), strict=True))
+        current = [
+            search.narrowed(*(part.reshape(len(search.low), -1) for part in found[search.key]))
+            if search.key in found
+            else search
+            for search in current
+        ]
+    return [search.low for search in current]

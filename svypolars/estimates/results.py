@@ -1,0 +1,104 @@
+"""Tables of estimates, and contrasts among them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from svypolars.errors import SurveyError, warn
+from svypolars.estimates.precision import design_effects, precision
+from svypolars.estimates.solving import Solved, solve
+from svypolars.estimates.targets import Request, targets_of
+from svypolars.expressions.tree import Expr
+from svypolars.inference.arrays import Array, mapped
+from svypolars.inference.results import Result, coefficient_table, table, with_groups
+from svypolars.variances.survey import Survey
+
+
+def estimate_table(
+    statistic: Sequence[str], term: Sequence[str | None], level: Sequence[str | None], **numbers: Array
+) -> pl.DataFrame:
+    """The columns that every table of estimates starts with, and then the numbers."""
+    labels = {"statistic": statistic, "term": term, "level": level}
+    texts = {name: pl.Series(values, dtype=pl.String) for name, values in labels.items()}
+    return table(texts | {name: values.ravel() for name, values in numbers.items()})
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Estimates(Result):
+    """Estimates with their joint covariance, in the order of the rows of `tidy`."""
+
+    _solved: Solved
+    _table: pl.DataFrame
+    _estimate: Array
+    _vcov: Any
+    _confidence: float
+
+    def tidy(self) -> pl.DataFrame:
+        """What `agg` returns."""
+        return self._table.clone()
+
+    @property
+    def vcov(self) -> Array:
+        """The joint covariance; NaN for an estimate that has no standard error."""
+        return self._vcov.copy()
+
+    def contrast(
+        self, weights: Sequence[float] | Sequence[Sequence[float]] | Mapping[str, Sequence[float]] | Array
+    ) -> pl.DataFrame:
+        """Linear combinations of the estimates: one list of weights, several, or a dict of named ones.
+
+        The degrees of freedom are those of the union of the domains involved.
+        """
+        size = len(self._estimate)
+        try:
+            matrix = np.atleast_2d(np.array([*weights.values()] if isinstance(weights, Mapping) else weights, float))
+        except (TypeError, ValueError):
+            matrix = np.empty((0, 0))
+        if matrix.shape[1:] != (size,) or not np.isfinite(matrix).all() or not matrix.any(axis=1).all():
+            raise SurveyError(f"A contrast needs {size} numbers, one for each row of tidy(), and not all 0.")
+        names = (
+            [*map(str, weights)] if isinstance(weights, Mapping) else [f"contrast {i + 1}" for i in range(len(matrix))]
+        )
+        estimate = np.where(matrix != 0, matrix * self._estimate, 0.0).sum(axis=1)
+        survey = self._solved.survey
+        df = survey.count(survey.domain, [self._union(row != 0) for row in matrix]).df[0]
+        return coefficient_table(names, estimate, np.diag(mapped(matrix, self._vcov)), df, self._confidence)
+
+    def _union(self, used: Array) -> Expr:
+        groups, targets = self._solved.groups, self._solved.targets
+        parts = zip(targets, used.reshape(groups.size, -1).T, strict=True)
+        return Expr("or", *(target.member & groups.lookup(flags.copy()) for target, flags in parts if flags.any()))
+
+    def _heading(self) -> str:
+        return f"Estimates with {self._confidence:.4g} confidence intervals"
+
+
+def compute(survey: Survey, requests: Sequence[Request], confidence: float, deff: bool, joint: bool) -> Estimates:
+    """All the statistics for all the groups."""
+    solved = solve(survey, list(targets_of(survey, requests)))
+    groups, targets = solved.groups, solved.targets
+    if not groups.size:
+        warn("No rows are in the domain, so there are no groups.")
+    found = precision(solved, confidence, joint)
+    frame = estimate_table(
+        [target.statistic for target in targets] * groups.size,
+        [target.term for target in targets] * groups.size,
+        [target.level for target in targets] * groups.size,
+        estimate=found.estimate,
+        std_error=found.error,
+        conf_low=found.low,
+        conf_high=found.high,
+        df=solved.df,
+        n=solved.n,
+        **({"deff": design_effects(solved, found.linear_error)} if deff else {}),
+    )
+    rows = np.repeat(np.arange(groups.size), len(targets))
+    keys = {
+        name: keys.gather(rows) for name, keys in zip(survey.sample.groups, groups.frame.get_columns(), strict=True)
+    }
+    return Estimates(solved, with_groups(keys, frame), found.estimate.ravel(), found.vcov, confidence)

@@ -1,0 +1,43 @@
+"""Smooth functions of weighted totals: their covariance, and their values under Fay's perturbed weights."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from svypolars.inference.arrays import Array, mapped
+from svypolars.inference.procedures import FAY_SHIFTS, Perturbed
+from svypolars.variances.covariance import linearized, replicated
+from svypolars.variances.survey import Survey
+from svypolars.variances.values import Values
+
+Smooth = Callable[[Array], Array]
+"""From totals, with a row for each set of weights, to a result for each."""
+
+
+def _jacobian(function: Smooth, totals: Array, errors: Array) -> Array:
+    """Five-point differences, with steps of a hundredth of each total's standard error."""
+    steps = np.where(errors > 0, errors / 100, 0.0)
+    at = [function(totals + multiple * np.diag(steps)) for multiple in (2, 1, -1, -2)]
+    return ((8 * (at[1] - at[2]) - (at[0] - at[3])) / (12 * np.where(steps > 0, steps, np.inf))[:, None]).T
+
+
+def covariance_of(survey: Survey, values: Values, totals: Array, function: Smooth) -> Array:
+    """The design covariance of `function` of the weighted totals of `values`."""
+    if survey.replicates:
+        deviations = function(survey.replicates.totals(survey.engine, values)) - function(totals[None, :])
+        return replicated(survey, deviations, True, lambda place: f"component {place + 1}")
+    covariance = linearized(survey, values, joint=True)
+    return mapped(_jacobian(function, totals, np.sqrt(np.abs(np.diag(covariance)))), covariance)
+
+
+def perturbation(survey: Survey, values: Values, totals: Array, statistic: Smooth) -> Callable[[], Perturbed]:
+    """Totals are linear in the weights, so one table of replicate totals serves every shift."""
+
+    def perturb() -> Perturbed:
+        own, replicates, multipliers = survey.with_replicates()
+        changes = replicates.totals(own.engine, values) - totals
+        return Perturbed(np.array([statistic(totals + shift * changes) for shift in FAY_SHIFTS]), multipliers)
+
+    return perturb

@@ -1,0 +1,1 @@
+"""Row expressions and the formula grammar."""

@@ -1,0 +1,155 @@
+"""The columns of a model matrix: treatment contrasts, in R's order."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from decimal import Decimal
+
+import numpy as np
+import polars as pl
+
+from svypolars.errors import SurveyError, listing
+from svypolars.expressions.formula import Term
+from svypolars.expressions.tree import ONE, Expr, KeyTable, all_of, compare, when
+from svypolars.expressions.variables import Variable
+from svypolars.inference.arrays import Array
+from svypolars.limits import MAX_COLUMNS
+
+INTERCEPT = "Intercept"
+
+
+def level_label(value: object) -> str:
+    """A level as text, the same whichever numeric type holds it."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float | Decimal) and math.isfinite(value):
+        return str(int(value)) if value == int(value) else repr(float(value))
+    return str(value)
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A categorical variable, and the positions in its table of the levels in use."""
+
+    variable: Variable
+    table: KeyTable
+    used: tuple[int, ...]
+
+    @classmethod
+    def of(cls, variable: Variable, levels: pl.Series) -> Factor:
+        """The factor with all of `levels`, which are sorted."""
+        if len(levels) > MAX_COLUMNS:
+            raise SurveyError(
+                f"{variable.label!r} has more than {MAX_COLUMNS:,} levels, the limit. "
+                "Is it an identifier, or a number that was read as text?"
+            )
+        return cls(variable, KeyTable([variable.value], levels.to_frame("key_0")), tuple(range(len(levels))))
+
+    def labelled(self) -> list[tuple[int, str]]:
+        """Each level's position and label, with the reference first."""
+        labels = [level_label(value) for value in self.table.frame.to_series()]
+        levels = [(position, labels[position]) for position in self.used]
+        if self.variable.reference is None:
+            return levels
+        reference = level_label(self.variable.reference)
+        if reference not in [label for _, label in levels]:
+            raise SurveyError(
+                f"The reference level {reference!r} of {self.variable.label!r} is not among the levels "
+                f"in the domain: {listing(label for _, label in levels)}."
+            )
+        return sorted(levels, key=lambda level: level[1] != reference)
+
+    def keeping(self, present: Array) -> Factor:
+        """The factor with only the levels that are marked present."""
+        return replace(self, used=tuple(np.flatnonzero(present).tolist()))
+
+
+@dataclass(frozen=True)
+class ModelColumn:
+    """A product of numeric variables, and of indicators that a factor's code equals a level's position."""
+
+    name: str
+    term: str
+    numbers: tuple[Expr, ...] = ()
+    levels: tuple[tuple[Expr, int], ...] = ()
+
+    def expression(self) -> Expr:
+        """The column as one row expression."""
+        product = math.prod(self.numbers, start=ONE)
+        return when(all_of(compare(code, "==", level) for code, level in self.levels), product)
+
+
+def inputs_of(columns: Iterable[ModelColumn]) -> tuple[Expr, ...]:
+    """What `fill` reads."""
+    parts = (part for column in columns for part in (*column.numbers, *(code for code, _ in column.levels)))
+    return tuple(dict.fromkeys(parts))
+
+
+def fill(columns: Sequence[ModelColumn], read: Callable[[Expr], Array], size: int) -> Array:
+    """The model matrix of some rows, transposed: each column's values lie together."""
+    matrix = np.empty((len(columns), size))
+    for row, column in zip(matrix, columns, strict=True):
+        parts = [*map(read, column.numbers), *(read(code) == level for code, level in column.levels)]
+        row[:] = parts[0] if parts else 1.0
+        for part in parts[1:]:
+            row *= part
+    return matrix
+
+
+def term_label(term: Term, variables: Mapping[str, Variable]) -> str:
+    """A term's name, such as `x:region`."""
+    return ":".join(variables[key].label for key in term)
+
+
+def code_terms(
+    terms: Sequence[Term], variables: Mapping[str, Variable], factors: Mapping[str, Factor], intercept: bool
+) -> list[list[ModelColumn]]:
+    """The columns of each term. A term's coding depends only on the terms before it.
+
+    As in R, a factor drops its reference level when the rest of the term lies within an earlier term,
+    and in a model without an intercept the first factor keeps all its levels.
+    """
+    levels = {key: factor.labelled() for key, factor in factors.items()}
+    coded: list[list[ModelColumn]] = []
+    spans_constant, count = intercept, int(intercept)
+    for position, term in enumerate(terms):
+        choices = []
+        for key in term:
+            label = variables[key].label
+            if key not in factors:
+                choices.append([ModelColumn(label, "", (variables[key].value,))])
+                continue
+            rest = set(term) - {key}
+            contrasts = spans_constant and (not rest or any(rest.issubset(other) for other in terms[:position]))
+            spans_constant = True
+            mark, code = "T." if contrasts else "", factors[key].table.code
+            choices.append(
+                [
+                    ModelColumn(f"{label}[{mark}{text}]", "", (), ((code, level),))
+                    for level, text in levels[key][contrasts:]
+                ]
+            )
+        count += math.prod(map(len, choices))
+        if count > MAX_COLUMNS:
+            raise SurveyError(
+                f"With the term {term_label(term, variables)!r} the model has more than {MAX_COLUMNS:,} "
+                "columns, the limit. Is an identifier being used as a factor?"
+            )
+        products = (parts[::-1] for parts in itertools.product(*reversed(choices)))
+        coded.append(
+            [
+                ModelColumn(
+                    ":".join(part.name for part in parts),
+                    term_label(term, variables),
+                    tuple(number for part in parts for number in part.numbers),
+                    tuple(level for part in parts for level in part.levels),
+                )
+                for parts in products
+            ]
+        )
+    return coded

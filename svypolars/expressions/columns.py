@@ -1,0 +1,94 @@
+"""A table's columns by name, and the typed expressions that read them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import polars as pl
+
+from svypolars.errors import SurveyError, suggestion
+from svypolars.expressions.tree import Expr
+
+HIDDEN = "__svy_"
+"""The prefix of the columns that hold a design's filters and other row expressions."""
+
+
+@dataclass(frozen=True)
+class Sql:
+    """A row expression in SQL. See `svypolars.sql`."""
+
+    text: str
+
+
+RowExpression = str | pl.Expr | Sql
+
+
+def sql(text: str) -> Sql:
+    """A row expression that works on every engine, such as `sv.sql("age >= 20")`.
+
+    Put column names in double quotes where they need quoting, and text in single quotes.
+    """
+    if not isinstance(text, str) or not text.strip():
+        raise SurveyError(f"sv.sql takes the text of one SQL expression, not {text!r}.")
+    return Sql(text)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Names and Polars types. `titles` holds what messages call the hidden columns."""
+
+    types: Mapping[str, pl.DataType]
+    titles: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def visible(self) -> list[str]:
+        """The user's own columns."""
+        return [name for name in self.types if not name.startswith(HIDDEN)]
+
+    def title(self, name: str) -> str:
+        """What to call a column in results and messages."""
+        return self.titles.get(name, name)
+
+    def type_of(self, name: str) -> pl.DataType:
+        """A column's type; a missing column is an error that offers the nearest name."""
+        if not isinstance(name, str):
+            raise SurveyError(f"Expected a column name, not {name!r}. Add computed columns by with_columns.")
+        if name not in self.types:
+            raise SurveyError(f"There is no column {name!r}. {suggestion(name, self.visible)}")
+        return self.types[name]
+
+    def is_categorical(self, name: str) -> bool:
+        """Whether a formula codes the column by its levels without being told to."""
+        return self.type_of(name) in (pl.String, pl.Categorical, pl.Enum, pl.Boolean)
+
+    def key(self, name: str) -> Expr:
+        """The column as it is, for grouping and comparing."""
+        kind = self.type_of(name)
+        if kind.is_nested() or kind in (pl.Object, pl.Binary):
+            raise SurveyError(f"Column {self.title(name)!r} has a type that cannot serve as a label.")
+        return Expr("column", value=name)
+
+    def number(self, name: str) -> Expr:
+        """The column in Float64."""
+        kind = self.type_of(name)
+        if not (kind.is_numeric() or kind in (pl.Boolean, pl.Null)):
+            raise SurveyError(
+                f"Column {self.title(name)!r} must hold numbers, but its type is {kind}. "
+                "Cast it, or declare its missing-value codes when reading the file."
+            )
+        column = Expr("column", value=name)
+        return column if kind == pl.Float64 else Expr("float", column)
+
+    def flag(self, name: str) -> Expr:
+        """A Boolean column."""
+        if self.type_of(name) != pl.Boolean:
+            raise SurveyError(
+                f"The condition {self.title(name)!r} must be Boolean, but its type is {self.types[name]}. "
+                "A plain string is a column name; write a condition as sv.sql(...) or a Polars expression."
+            )
+        return Expr("column", value=name)
+
+    def present(self, name: str) -> Expr:
+        """True where the column is neither null nor NaN."""
+        return Expr("is_number" if self.type_of(name).is_float() else "not_null", Expr("column", value=name))

@@ -1,0 +1,217 @@
+"""The row-expression tree that every engine translates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from svypolars.errors import changed_data
+from svypolars.inference.arrays import Array
+
+FUNCTIONS = ("exp", "log", "log2", "log10", "sqrt", "abs")
+COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+
+
+class Expr:
+    """An operation on other expressions. Equality is structural, so expressions serve as keys.
+
+    Leaves are `column` (value: the name), `literal`, `lookup` (value: a `Lookup`; arguments: its keys)
+    and, in nonlinear means, `parameter` (value: the position).
+    """
+
+    __slots__ = ("_hash", "args", "op", "value")
+    __array_ufunc__ = None
+
+    def __init__(self, op: str, *args: Expr, value: Any = None) -> None:
+        self.op, self.args, self.value = op, args, value
+        self._hash = hash((op, args, value))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Expr)
+            and self._hash == other._hash
+            and type(self.value) is type(other.value)
+            and (self.op, self.value, self.args) == (other.op, other.value, other.args)
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # String hashes differ between processes, so the stored one must not travel.
+        return _rebuild, (self.op, self.args, self.value)
+
+    def __repr__(self) -> str:
+        return f"{self.op}({', '.join(map(repr, self.args)) or self.value})"
+
+    def __add__(self, other: Expr | float) -> Expr:
+        return Expr("+", self, lift(other))
+
+    def __radd__(self, other: float) -> Expr:
+        return lift(other) + self
+
+    def __sub__(self, other: Expr | float) -> Expr:
+        return Expr("-", self, lift(other))
+
+    def __rsub__(self, other: float) -> Expr:
+        return lift(other) - self
+
+    def __mul__(self, other: Expr | float) -> Expr:
+        right = lift(other)
+        return self if right == ONE else right if self == ONE else Expr("*", self, right)
+
+    def __rmul__(self, other: float) -> Expr:
+        return lift(other) * self
+
+    def __truediv__(self, other: Expr | float) -> Expr:
+        return Expr("/", self, lift(other))
+
+    def __rtruediv__(self, other: float) -> Expr:
+        return lift(other) / self
+
+    def __neg__(self) -> Expr:
+        return Expr("neg", self)
+
+    def __and__(self, other: Expr) -> Expr:
+        return all_of([self, other])
+
+    def __invert__(self) -> Expr:
+        return Expr("not", self)
+
+    def walk(self) -> Iterator[Expr]:
+        """Every node, arguments first."""
+        for arg in self.args:
+            yield from arg.walk()
+        yield self
+
+
+def _rebuild(op: str, args: tuple[Expr, ...], value: Any) -> Expr:
+    return Expr(op, *args, value=value)
+
+
+def literal(value: float | str | bool) -> Expr:
+    """A constant."""
+    return Expr("literal", value=value)
+
+
+def lift(value: Expr | float) -> Expr:
+    """An expression from a number, which becomes a double."""
+    return value if isinstance(value, Expr) else literal(float(value))
+
+
+TRUE, ZERO, ONE = literal(True), literal(0.0), literal(1.0)
+
+
+def compare(left: Expr, op: str, right: Expr | float) -> Expr:
+    """One of the `COMPARISONS`."""
+    return Expr(op, left, lift(right))
+
+
+def all_of(conditions: Iterable[Expr]) -> Expr:
+    """The conjunction, flat and without repeats."""
+    parts = dict.fromkeys(
+        part for item in conditions for part in (item.args if item.op == "and" else (item,)) if part != TRUE
+    )
+    return Expr("and", *parts) if len(parts) > 1 else next(iter(parts), TRUE)
+
+
+def when(condition: Expr, then: Expr | float, otherwise: Expr | float = 0.0) -> Expr:
+    """`then` where the condition holds, and `otherwise` where it is false or null."""
+    return lift(then) if condition == TRUE else Expr("when", condition, lift(then), lift(otherwise))
+
+
+def total_of(terms: Sequence[Expr]) -> Expr:
+    """The sum, as a balanced tree so that a long one stays shallow."""
+    if len(terms) <= 1:
+        return terms[0] if terms else ZERO
+    half = (len(terms) + 1) // 2
+    return total_of(terms[:half]) + total_of(terms[half:])
+
+
+def key_names(count: int) -> list[str]:
+    """What key columns are called in the small tables, clear of any name of the user's."""
+    return [f"key_{position}" for position in range(count)]
+
+
+class KeyTable:
+    """The distinct values of some key expressions, numbered: strata, PSUs, groups or levels.
+
+    With no keys it has one entry, which every row belongs to.
+    """
+
+    def __init__(self, keys: Sequence[Expr] = (), frame: pl.DataFrame | None = None) -> None:
+        self.keys = tuple(keys)
+        self.frame = frame if frame is not None else pl.DataFrame()
+        self.size = self.frame.height if self.keys else 1
+        self.code = self.lookup(np.arange(self.size, dtype=np.int32))
+        """Each row's position in the table."""
+
+    @classmethod
+    def distinct(cls, keys: Sequence[Expr], found: Sequence[pl.Series]) -> KeyTable:
+        """The table of the sorted combinations in `found`, which holds one series per key."""
+        if not keys:
+            return cls()
+        names = key_names(len(keys))
+        frame = pl.DataFrame(dict(zip(names, found, strict=True)))
+        return cls(keys, frame.unique().sort(names, nulls_last=True))
+
+    def lookup(self, values: Array | pl.Series) -> Expr:
+        """The expression that gives each row its entry's value, or null if it has no entry."""
+        if not self.keys:
+            return literal(values[0].item())
+        return Expr("lookup", *self.keys, value=Lookup(self, pl.Series(values)))
+
+    def positions(self, found: Sequence[pl.Series], length: int) -> Array:
+        """The entry for each combination in `found`, which holds one series of `length` per key."""
+        if not self.keys or not length:
+            return np.zeros(length, dtype=np.intp)
+        names = key_names(len(self.keys))
+        joined = pl.DataFrame(dict(zip(names, found, strict=True))).join(
+            self.frame.with_row_index(), on=names, how="left", nulls_equal=True, maintain_order="left"
+        )
+        if joined["index"].has_nulls():
+            raise changed_data()
+        return joined["index"].to_numpy().astype(np.intp)
+
+    def column(self, key: Expr) -> pl.Series:
+        """The values of one key."""
+        return self.frame.to_series(self.keys.index(key))
+
+    def label(self, position: int, width: int | None = None) -> Any:
+        """An entry's first `width` values as the user would write them: a value, or a tuple of several."""
+        values = self.frame.row(position)[:width] if self.keys else ()
+        return values[0] if len(values) == 1 else values or "the whole sample"
+
+
+@dataclass(frozen=True, eq=False)
+class Lookup:
+    """One value for each entry of a key table."""
+
+    table: KeyTable
+    values: pl.Series
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Workers get the looked-up values as a column, and need only this object's identity.
+        return object, ()
+
+
+def lookups_in(expressions: Iterable[Expr]) -> dict[KeyTable, list[Lookup]]:
+    """The tables that an engine must join, each after the tables that its keys read."""
+    tables: dict[KeyTable, list[Lookup]] = {}
+    seen: set[Expr] = set()
+
+    def visit(node: Expr) -> None:
+        if node.args and node not in seen:
+            seen.add(node)
+            for arg in node.args:
+                visit(arg)
+            if node.op == "lookup":
+                tables.setdefault(node.value.table, []).append(node.value)
+
+    for expression in expressions:
+        visit(expression)
+    return tables

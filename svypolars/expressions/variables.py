@@ -1,0 +1,144 @@
+"""The variables of a formula as row expressions over a table's columns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from svypolars.errors import SurveyError, suggestion
+from svypolars.expressions.columns import Columns
+from svypolars.expressions.formula import is_factor_call
+from svypolars.expressions.grammar import Node, fault
+from svypolars.expressions.tree import COMPARISONS, FUNCTIONS, Expr, all_of, literal, total_of
+
+_TRUTHS = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One variable. `present` holds where none of the columns that it reads is missing."""
+
+    label: str
+    value: Expr
+    present: Expr
+    categorical: bool
+    reference: str | float | bool | None = None
+
+
+@dataclass(frozen=True)
+class Translator:
+    """Turns syntax into expressions. Names in `parameters` are a nonlinear model's, not columns."""
+
+    source: str
+    columns: Columns
+    parameters: Sequence[str] = ()
+
+    def variable(self, node: Node, *, as_factor: bool = False) -> Variable:
+        """A term's variable or a response."""
+        reference = None
+        if is_factor_call(node):
+            reference, node, as_factor = self._reference(node), node.children[0], True
+        value, kind = self._typed(node)
+        inner = _unwrapped(node)
+        if inner.kind == "name" and inner.text in self.columns.types:
+            as_factor = as_factor or self.columns.is_categorical(inner.text)
+            value = self.columns.key(inner.text) if as_factor else self.columns.number(inner.text)
+        present = self.present(value)
+        if not any(part.op == "column" for part in value.walk()):
+            raise fault(self.source, node.position, f"{node} reads no column")
+        label = node.text if node.kind == "name" and node.text != "Intercept" else str(node)
+        label = "`Intercept`" if label == "Intercept" else label
+        return Variable(label, value, present, as_factor or kind != "number", reference)
+
+    def present(self, value: Expr) -> Expr:
+        """True where no column that `value` reads is missing."""
+        return all_of(self.columns.present(part.value) for part in value.walk() if part.op == "column")
+
+    def number(self, node: Node) -> Expr:
+        """Arithmetic, in Float64; a condition counts as 0 or 1."""
+        value, kind = self._typed(node)
+        if value.op == "column":
+            return self.columns.number(value.value)
+        if kind == "text":
+            raise fault(self.source, node.position, "text can only be compared")
+        return Expr("float", value) if kind == "flag" else value
+
+    def _typed(self, node: Node) -> tuple[Expr, str]:
+        """The expression, and whether it is a number, a flag or text."""
+        node = _unwrapped(node)
+        match node.kind:
+            case "name":
+                return self._name(node)
+            case "number" if math.isfinite(float(node.text)):
+                return literal(float(node.text)), "number"
+            case "text":
+                return literal(node.text), "text"
+            case "sum" | "sign":
+                parts = zip(node.text, map(self.number, node.children), strict=True)
+                return total_of([-part if sign == "-" else part for sign, part in parts]), "number"
+            case "*" | "/" | "^":
+                return Expr(node.kind, *map(self.number, node.children)), "number"
+            case "&" | "|" | "!":
+                op = {"&": "and", "|": "or", "!": "not"}[node.kind]
+                return Expr(op, *map(self._flag, node.children)), "flag"
+            case kind if kind in COMPARISONS:
+                return self._comparison(node), "flag"
+            case "call" if node.text in FUNCTIONS and len(node.children) == 1:
+                return Expr(node.text, self.number(node.children[0])), "number"
+            case "call" if node.text in (*FUNCTIONS, "I"):
+                raise fault(self.source, node.position, f"{node.text}(...) takes one value")
+            case "call" if not is_factor_call(node) and node.text != "offset":
+                hint = suggestion(node.text, (*FUNCTIONS, "I", "C", "factor", "offset")).rstrip(".")
+                raise fault(self.source, node.position, f"unknown function {node.text!r}. {hint}")
+        raise fault(self.source, node.position, f"{node.text!r} cannot be used in arithmetic")
+
+    def _name(self, node: Node) -> tuple[Expr, str]:
+        if node.text in self.parameters:
+            return Expr("parameter", value=self.parameters.index(node.text)), "number"
+        if node.text in _TRUTHS and node.text not in self.columns.types:
+            return literal(_TRUTHS[node.text]), "flag"
+        kind = self.columns.type_of(node.text)
+        text = self.columns.is_categorical(node.text)
+        return self.columns.key(node.text), "flag" if str(kind) == "Boolean" else "text" if text else "number"
+
+    def _flag(self, node: Node) -> Expr:
+        value, kind = self._typed(node)
+        if kind != "flag":
+            raise fault(self.source, node.position, "'&', '|' and '!' take conditions")
+        return value
+
+    def _comparison(self, node: Node) -> Expr:
+        sides = [self._typed(child) for child in node.children]
+        texts = sum(kind == "text" for _, kind in sides)
+        if texts == 0:
+            numbers = (
+                self.columns.number(value.value) if value.op == "column" else Expr("float", value) for value, _ in sides
+            )
+            return Expr(node.kind, *numbers)
+        if texts == 1:
+            raise fault(self.source, node.position, "this compares text with a number")
+        if node.kind not in ("==", "!="):
+            raise fault(self.source, node.position, "text can only be compared by == and !=")
+        return Expr(node.kind, *(Expr("text", value) for value, _ in sides))
+
+    def _reference(self, node: Node) -> str | float | bool | None:
+        if len(node.children) == 1:
+            return None
+        level = node.children[1]
+        if level.kind == "keyword" and level.text in ("ref", "reference", "base"):
+            level = level.children[0]
+        if len(node.children) == 2:
+            if level.kind == "text":
+                return level.text
+            if level.kind == "name" and level.text in _TRUTHS:
+                return _TRUTHS[level.text]
+            if level.kind == "number" or (level.kind == "sign" and level.children[0].kind == "number"):
+                return float(str(level))
+        raise SurveyError(f"Cannot read {node}. Give a reference level as C(x, ref=2) or C(x, ref='b').")
+
+
+def _unwrapped(node: Node) -> Node:
+    while len(node.children) == 1 and (node.kind == "group" or (node.kind, node.text) == ("call", "I")):
+        node = node.children[0]
+    return node

@@ -1,0 +1,1 @@
+"""Pure array algebra: reference distributions, intervals and test procedures."""

@@ -1,0 +1,113 @@
+"""Small dense algebra that does not mind the scale of its columns."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+Array = npt.NDArray[Any]
+
+# Below this share of the largest eigenvalue, a direction of a scaled cross-product is rounding noise.
+RANK_TOLERANCE = 1e-12
+
+
+def unit_scale(matrix: Array) -> Array:
+    """The factors that bring a symmetric matrix's diagonal to 1; 0 for an empty row."""
+    diagonal = np.abs(np.diagonal(matrix, axis1=-2, axis2=-1))
+    return np.divide(1.0, np.sqrt(diagonal), out=np.zeros_like(diagonal), where=diagonal > 0)
+
+
+def _scaled_eigen(matrix: Array) -> tuple[Array, Array, Array]:
+    scale = unit_scale(matrix)
+    values, vectors = np.linalg.eigh(matrix * scale[..., :, None] * scale[..., None, :])
+    kept = np.abs(values) > RANK_TOLERANCE * np.abs(values).max(axis=-1, keepdims=True, initial=0.0)
+    return values, vectors * scale[..., :, None], kept
+
+
+def inverse(matrix: Array) -> Array:
+    """A generalized inverse of a symmetric matrix, or of each in a stack."""
+    values, vectors, kept = _scaled_eigen(matrix)
+    reciprocals = np.divide(1.0, values, out=np.zeros_like(values), where=kept)
+    return (vectors * reciprocals[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+
+
+def whitener(covariance: Array) -> Array:
+    """W with W C W' = I and one row for each direction in which C has positive variance."""
+    values, vectors, kept = _scaled_eigen(covariance)
+    kept &= values > 0
+    return (vectors[:, kept] / np.sqrt(values[kept])).T
+
+
+def condition(matrix: Array) -> float:
+    """The condition number of a symmetric matrix after scaling; infinite unless it is positive definite."""
+    values, _, kept = _scaled_eigen(matrix)
+    return float(values.max(initial=1) / values.min(initial=1)) if (kept & (values > 0)).all() else np.inf
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each matrix of a stack times its own vector."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def quadratic(matrices: Array, vectors: Array) -> Array:
+    """v'Mv, for each pair in a stack."""
+    return np.sum(vectors * times(matrices, vectors), axis=-1)
+
+
+def outer_sum(coefficients: Array, vectors: Array, joint: bool) -> Array:
+    """Σ c_i v_i v_i' over the rows of `vectors`, or its diagonal alone."""
+    return (vectors.T * coefficients) @ vectors if joint else coefficients @ np.square(vectors)
+
+
+def ratio(numerator: Array | float, denominator: Array | float) -> Array:
+    """A quotient that is NaN, quietly, wherever the denominator is 0."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(np.equal(denominator, 0), np.nan, np.divide(numerator, denominator))
+
+
+def mapped(jacobian: Array, covariance: Array) -> Array:
+    """J V J', where an unknown (NaN) variance spoils only the results that depend on it."""
+    unknown = np.isnan(np.diag(covariance))
+    result = jacobian @ np.where(np.isnan(covariance), 0.0, covariance) @ jacobian.T
+    spoiled = (jacobian[:, unknown] != 0).any(axis=1)
+    result[spoiled, :] = result[:, spoiled] = np.nan
+    return (result + result.T) / 2
+
+
+def weighted_grams(columns: Array, weights: Array) -> Array:
+    """X diag(w) X' for each row w of `weights`, where X holds a variable in each row."""
+    size, count = len(columns), len(weights)
+    if count <= size // 2 or size > 64:
+        return np.stack([(columns * row) @ columns.T for row in weights])
+    first, second = np.triu_indices(size)
+    grams = np.empty((count, size, size))
+    grams[:, first, second] = grams[:, second, first] = weights @ (columns[first] * columns[second]).T
+    return grams
+
+
+def add_by(index: Array, values: Array, size: int) -> Array:
+    """The sums of the rows of `values` that share an index."""
+    sums = np.zeros((size, *values.shape[1:]))
+    np.add.at(sums, index, values)
+    return sums
+
+
+def independent_columns(matrix: Array, tolerance: float = 1e-11) -> list[int]:
+    """The columns of which more than `tolerance` is left after taking out the earlier ones."""
+    kept: list[int] = []
+    directions = np.zeros((min(matrix.shape), len(matrix)))
+    for place, column in enumerate(matrix.T):
+        earlier, left = directions[: len(kept)], column
+        for _ in range(2):
+            left = left - (earlier @ left) @ earlier
+        if len(kept) < len(directions) and (size := np.linalg.norm(left)) > tolerance * np.linalg.norm(column):
+            directions[len(kept)] = left / size
+            kept.append(place)
+    return kept
+
+
+def triangle(matrix: Array) -> Array:
+    """The R of a QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))

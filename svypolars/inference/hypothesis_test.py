@@ -1,0 +1,108 @@
+"""The one result type of every hypothesis test."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import polars as pl
+
+from svypolars.errors import SurveyError, listing, one_of, warn
+from svypolars.inference.arrays import Array, mapped
+from svypolars.inference.intervals import standard_errors
+from svypolars.inference.procedures import PROCEDURES, DoesNotApplyError, Hypothesis, Outcome, Perturbed
+from svypolars.inference.results import Result, table
+
+
+def hypothesis(
+    terms: Sequence[str],
+    theta: Array,
+    vcov: Array,
+    whiten: Array,
+    df: float,
+    perturb: Callable[[], Perturbed],
+    groups: Sequence[str] | None = None,
+) -> Hypothesis:
+    """The hypothesis whose naive metric is `whiten' whiten`."""
+    if not len(whiten):
+        raise SurveyError(f"There is nothing to test: {listing(terms)} cannot vary in this domain.")
+    white_vcov = mapped(whiten, vcov)
+    return Hypothesis(tuple(terms), theta, vcov, whiten @ theta, white_vcov, df, tuple(groups or terms), perturb)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class HypothesisTest(Result):
+    """A test of a vector against 0, by any of the procedures."""
+
+    _title: str
+    _hypothesis: Hypothesis
+    n: int
+    """The number of rows used."""
+    _beside: Mapping[str, Array] = field(default_factory=dict)
+
+    @property
+    def vcov(self) -> Array:
+        """The design covariance of the tested vector."""
+        return self._hypothesis.vcov.copy()
+
+    @property
+    def eigenvalues(self) -> Array:
+        """The generalized design effects, largest first."""
+        return self._hypothesis.eigenvalues.copy()
+
+    @property
+    def recommended(self) -> str:
+        """The procedure to report."""
+        try:
+            PROCEDURES["f"](self._hypothesis)
+        except DoesNotApplyError:
+            return "rao_scott_adjusted"
+        return "f"
+
+    @property
+    def p_value(self) -> float | None:
+        """The recommended procedure's p-value."""
+        value = self._outcomes([self.recommended])[0].p_value
+        return None if np.isnan(value) else value
+
+    def components(self) -> pl.DataFrame:
+        """The tested vector with its standard errors."""
+        h = self._hypothesis
+        errors = standard_errors(np.diag(h.vcov))
+        return table({"term": list(h.terms), "estimate": h.theta, "std_error": errors, **self._beside})
+
+    def tidy(self, methods: str | Sequence[str] | None = None) -> pl.DataFrame:
+        """A row for each of `methods`; by default, for all that need no refitting."""
+        if methods is None:
+            h = self._hypothesis
+            repeats_another = len(set(h.groups)) in (1, len(h.groups))
+            skipped = ("fay_", "bonferroni_grouped") if repeats_another else ("fay_",)
+            methods = [name for name in PROCEDURES if not name.startswith(skipped)]
+        asked = [methods] if isinstance(methods, str) else methods
+        names = [one_of(name, PROCEDURES, "test method") for name in asked]
+        values = np.array(self._outcomes(names), dtype=float).reshape(-1, len(Outcome._fields))
+        return table(
+            {
+                "method": pl.Series(names, dtype=pl.String),
+                **dict(zip(Outcome._fields, values.T, strict=True)),
+                "recommended": np.array(names, dtype=str) == self.recommended,
+            }
+        )
+
+    def _outcomes(self, names: Sequence[str]) -> list[Outcome]:
+        outcomes = []
+        refused: dict[str, list[str]] = {}
+        for name in names:
+            try:
+                outcomes.append(PROCEDURES[name](self._hypothesis))
+            except DoesNotApplyError as reason:
+                outcomes.append(Outcome())
+                refused.setdefault(str(reason), []).append(name)
+        for why, methods in refused.items():
+            warn(f"No result for {listing(methods, 13)}: {why}.")
+        return outcomes
+
+    def _heading(self) -> str:
+        h = self._hypothesis
+        return f"{self._title}\n{h.q} constraint(s), {self.n:,} rows, {h.df:g} design degrees of freedom"

@@ -1,0 +1,1 @@
+"""Regression models: their estimating functions, fits and tests."""

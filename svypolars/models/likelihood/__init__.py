@@ -1,0 +1,1 @@
+"""Weighted and semiparametric maximum likelihood under response-dependent sampling (Scott and Wild)."""

@@ -1,0 +1,71 @@
+"""Link functions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from svypolars.inference.arrays import Array
+
+Function = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Link:
+    """A link, as functions of NumPy arrays.
+
+    `function` takes the mean μ to the linear predictor η, `inverse` takes η to μ, and `derivative` gives dμ/dη at η.
+    """
+
+    function: Function
+    inverse: Function
+    derivative: Function
+    name: str = "custom"
+
+
+def _expit(eta: Array) -> Array:
+    """Kept inside (0, 1), as the other binary links are, so that the variance stays positive."""
+    mean = np.clip(eta, -36.0, 36.0)
+    np.negative(mean, out=mean)
+    np.exp(mean, out=mean)
+    mean += 1
+    return np.reciprocal(mean, out=mean)
+
+
+def _cloglog_slope(eta: Array) -> Array:
+    held = np.clip(eta, -36, 3.5)
+    return np.exp(held - np.exp(held))
+
+
+LINKS = {
+    link.name: link
+    for link in (
+        Link(lambda mean: mean, lambda eta: eta, np.ones_like, "identity"),
+        Link(np.log, np.exp, np.exp, "log"),
+        Link(special.logit, _expit, lambda eta: _expit(eta) * _expit(-eta), "logit"),
+        Link(
+            special.ndtri,
+            lambda eta: special.ndtr(np.clip(eta, -8, 8)),
+            lambda eta: np.exp(-np.minimum(eta**2, 64) / 2) / np.sqrt(2 * np.pi),
+            "probit",
+        ),
+        Link(
+            lambda mean: np.log(-np.log1p(-mean)),
+            lambda eta: -np.expm1(-np.exp(np.clip(eta, -36, 3.5))),
+            _cloglog_slope,
+            "cloglog",
+        ),
+        Link(
+            lambda mean: np.tan(np.pi * (mean - 0.5)),
+            lambda eta: 0.5 + np.arctan(eta) / np.pi,
+            lambda eta: 1 / (np.pi * (1 + eta**2)),
+            "cauchit",
+        ),
+        Link(np.reciprocal, np.reciprocal, lambda eta: -1 / eta**2, "inverse"),
+        Link(lambda mean: mean**-2, lambda eta: eta**-0.5, lambda eta: -0.5 * eta**-1.5, "inverse_squared"),
+        Link(np.sqrt, lambda eta: np.where(eta > 0, eta**2, np.nan), lambda eta: 2 * eta, "sqrt"),
+    )
+}

@@ -1,0 +1,233 @@
+"""Score tests of many candidates against one null fit, sharing two passes among them all."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NoReturn
+
+import numpy as np
+import polars as pl
+
+from svypolars.engines.base import sum_of
+from svypolars.engines.folds import Batch, Fold
+from svypolars.errors import SurveyError, listing, warn
+from svypolars.expressions.coding import ModelColumn, fill, inputs_of
+from svypolars.expressions.tree import ONE, Expr, when
+from svypolars.inference.arrays import Array, inverse, ratio, unit_scale, whitener
+from svypolars.inference.distributions import t_two_sided
+from svypolars.inference.hypothesis_test import HypothesisTest, hypothesis
+from svypolars.inference.multiplicity import benjamini_hochberg, holm
+from svypolars.inference.results import table
+from svypolars.models.coefficients import refits_of
+from svypolars.models.frame import Terms
+from svypolars.models.linear import WELL_CONDITIONED, LinearModel
+from svypolars.models.model import Sums
+from svypolars.models.refits import one_step
+from svypolars.models.solver import Solution
+from svypolars.variances.covariance import linearized, replicated
+from svypolars.variances.survey import Survey
+from svypolars.variances.values import Values
+
+# Candidates of one column need only variances, and those of several need covariances, so fewer fit in a pass.
+_COLUMNS_PER_PASS = {False: 4096, True: 256}
+
+_Row = tuple[float, float, float, float, int]
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    place: int
+    columns: tuple[ModelColumn, ...]
+
+
+@dataclass(frozen=True)
+class _Scores:
+    """Scores of added columns, with their design and naive covariances (or only the diagonals)."""
+
+    score: Array
+    design: Array
+    naive: Array
+    before_projection: Array
+
+
+def _cross_products(null: Solution, columns: Sequence[ModelColumn], observed: bool, joint: bool) -> Fold:
+    model, quasi, weight = null.model, null.model.quasi, null.domain.weight
+
+    def kernel(batch: Batch) -> list[Array]:
+        (own, eta), y, w = model.index(batch, null.beta), batch[model.response], batch[weight]
+        mean, added = quasi.mean(eta), fill(columns, batch.__getitem__, batch.size)
+        expected = w * quasi.curvature(y, eta, mean)
+        left = [w * quasi.residual(y, eta, mean), own * expected]
+        if observed:
+            left.append(own * (w * quasi.curvature(y, eta, mean, observed)))
+        factors = np.vstack(left).T
+        squares = (added * expected) @ added.T if joint else np.square(added) @ expected
+        return [own @ factors, added @ factors, squares]
+
+    return Fold.of("score the candidates", (*model.inputs, weight, *inputs_of(columns)), len(columns), kernel)
+
+
+def _score(
+    survey: Survey, null: Solution, columns: Sequence[ModelColumn], observed: bool, refit: str, joint: bool
+) -> _Scores:
+    model, where, size = null.model, null.domain.where, null.model.size
+    own, added, squares = survey.engine.rows(where).fold(_cross_products(null, columns, observed, joint))
+    # A candidate with undefined values must not spoil the others; it is tested alone later.
+    finite = np.isfinite(added).all(axis=1)
+    expected, bread = slice(1, 1 + size), slice(own.shape[1] - size, None)
+    projection = np.where(finite[:, None], added[:, bread], 0.0) @ inverse(own[:, bread])
+    columns = [column if good else ModelColumn("", "") for column, good in zip(columns, finite, strict=True)]
+    with np.errstate(invalid="ignore"):
+        explained = added[:, expected] @ inverse(own[:, expected])
+        naive = squares - (
+            explained @ added[:, expected].T if joint else np.sum(explained * added[:, expected], axis=1)
+        )
+        score = added[:, 0] - projection @ own[:, 0]
+    if survey.replicates and isinstance(model, LinearModel):
+        full = replace(model, columns=(*model.columns, *columns), basis=None)
+        zeros = np.zeros(len(columns))
+        if refit == "one_step":
+            beta = np.concatenate([model.raw(null.beta), zeros])
+            scores = one_step(survey, survey.replicates, null, full, beta, np.arange(size), observed)[1]
+        else:
+            betas = model.raw(refits_of(survey, survey.replicates, null, refit, observed).betas)
+            fold = full.sums(
+                "score each replicate", survey.replicates, np.pad(betas, ((0, 0), (0, len(zeros)))), information=False
+            )
+            scores = Sums(*survey.engine.rows(where).fold(fold)).score
+        deviations = scores[:, size:] - scores[:, :size] @ model.raw(projection).T - score
+        design = replicated(survey, deviations, joint, lambda _: None)
+    else:
+        centre = np.where(finite, score, 0.0)[:, None] / null.sums.weight
+
+        def evaluate(batch: Batch) -> Array:
+            gradient, residual = model.estimating_function(batch, null.beta)
+            values = fill(columns, batch.__getitem__, batch.size)
+            values -= projection @ gradient
+            values *= residual
+            return (values - centre if survey.is_superpopulation else values).T
+
+        design = linearized(
+            survey, Values(len(columns), where, (*model.inputs, *inputs_of(columns)), evaluate, len(columns)), joint
+        )
+    scale = null.naive_scale(null.sums)
+    return _Scores(score, design, scale * naive, scale * (np.diag(squares) if joint else squares))
+
+
+def _row(test: HypothesisTest) -> _Row:
+    return (*test._outcomes([test.recommended])[0], test.n)
+
+
+def _no_refits() -> NoReturn:
+    raise SurveyError("A scan does not offer Fay's procedures.")
+
+
+def _rows(null: Solution, candidates: Sequence[_Candidate], found: _Scores, joint: bool) -> Iterator[tuple[int, _Row]]:
+    """The candidates that cross-products settle. Near-collinear ones are left for a test of their own."""
+    df, n = null.domain.df, null.domain.n
+    if not joint:
+        with np.errstate(invalid="ignore"):
+            clear = (found.naive * WELL_CONDITIONED > found.before_projection) & (found.design > 1e-12 * found.naive)
+        statistics = ratio(found.score**2, np.where(clear, found.design, 1.0))
+        for candidate, statistic, p, good in zip(
+            candidates, statistics, t_two_sided(statistics**0.5, df), clear, strict=True
+        ):
+            if good:
+                yield candidate.place, (statistic, 1, df, p, n)
+        return
+    ends = np.cumsum([len(candidate.columns) for candidate in candidates])
+    for candidate, end in zip(candidates, ends, strict=True):
+        part = slice(end - len(candidate.columns), end)
+        naive, scale = found.naive[part, part], unit_scale(np.diag(found.before_projection[part]))
+        if np.isfinite(naive).all() and np.linalg.eigvalsh(naive * np.outer(scale, scale))[0] * WELL_CONDITIONED > 1:
+            names = [column.name for column in candidate.columns]
+            test = hypothesis(names, found.score[part], found.design[part, part], whitener(naive), df, _no_refits)
+            yield candidate.place, _row(HypothesisTest("", test, n))
+
+
+def _batches(candidates: Sequence[_Candidate], joint: bool) -> Iterator[list[_Candidate]]:
+    batch: list[_Candidate] = []
+    width = 0
+    for candidate in candidates:
+        if candidate.columns and (len(candidate.columns) > 1) == joint:
+            batch.append(candidate)
+            width += len(candidate.columns)
+        if width >= _COLUMNS_PER_PASS[joint]:
+            yield batch
+            batch, width = [], 0
+    if batch:
+        yield batch
+
+
+def _complete(survey: Survey, null: Solution, null_terms: Terms, candidates: Sequence[Terms]) -> list[_Candidate]:
+    """Code the candidates that keep the null model's rows. A null in a number shows up later, as NaN."""
+    extended = {}
+    for place, added in enumerate(candidates):
+        try:
+            extended[place] = null_terms.extended(added)
+        except SurveyError:
+            continue
+    variables = {key: item for terms in extended.values() for key, item in terms.variables.items()}
+    hiding = {
+        item.present: None for item in variables.values() if item.categorical or not _propagates_nulls(item.value)
+    }
+    gaps = {present: sum_of(when(present, 0.0, ONE)) for present in hiding}
+    found = (
+        survey.engine.aggregate("count the candidates' nulls", [], gaps.values(), null.domain.where) if gaps else None
+    )
+    incomplete = {present for present, gap in gaps.items() if found and found[gap].any()}
+    factors = survey.engine.factors(variables, null.domain.where)
+    coded = []
+    for place, terms in extended.items():
+        if not any(item.present in incomplete for item in terms.variables.values()):
+            own = {key: replace(factors[key], variable=item) for key, item in terms.variables.items() if key in factors}
+            parts = terms.coded(own)[1 + len(null_terms.terms) :]
+            coded.append(_Candidate(place, tuple(column for term in parts for column in term)))
+    return coded
+
+
+def _propagates_nulls(value: Expr) -> bool:
+    return value.op == "column" or (value.op == "float" and value.args[0].op == "column")
+
+
+def scan(
+    survey: Survey,
+    null: Solution,
+    null_terms: Terms,
+    candidates: Sequence[tuple[str, Terms]],
+    observed: bool,
+    refit: str,
+    alone: Callable[[Terms], HypothesisTest],
+) -> pl.DataFrame:
+    """`alone` tests a candidate that has nulls of its own, and so its own null fit."""
+    if null.domain.df <= 0:
+        raise SurveyError("The model's domain has no degrees of freedom, so nothing can be tested.")
+    complete = _complete(survey, null, null_terms, [terms for _, terms in candidates])
+    rows: dict[int, _Row] = {}
+    for joint in (False, True):
+        for batch in _batches(complete, joint):
+            columns = [column for candidate in batch for column in candidate.columns]
+            rows.update(_rows(null, batch, _score(survey, null, columns, observed, refit, joint), joint))
+    failures = []
+    for place, (label, terms) in enumerate(candidates):
+        try:
+            rows[place] = rows.get(place) or _row(alone(terms))
+        except SurveyError as error:
+            rows[place] = (np.nan, np.nan, np.nan, np.nan, 0)
+            failures.append((label, error))
+    if failures:
+        warn(f"No test of {listing(label for label, _ in failures)}. For the first: {failures[0][1]}")
+    statistic, df, denominator, p, n = np.array([rows[place] for place in range(len(candidates))], dtype=float).T
+    return table(
+        {
+            "term": [label for label, _ in candidates],
+            "statistic": statistic,
+            "df": df,
+            "df_denominator": denominator,
+            "p_value": p,
+            "p_holm": holm(p),
+            "p_benjamini_hochberg": benjamini_hochberg(p),
+            "n": n.astype(np.int64),
+        }
+    )

@@ -1,0 +1,213 @@
+"""The frozen description of a sample: its engine, design columns, domain and weight adjustments."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol
+
+import polars as pl
+
+from svypolars.engines.base import Engine
+from svypolars.engines.polars import PolarsEngine
+from svypolars.errors import SurveyError, listing
+from svypolars.expressions.columns import HIDDEN, Columns, RowExpression, Sql
+from svypolars.expressions.tree import TRUE, Expr, all_of
+from svypolars.inference.arrays import Array
+
+ROW_NUMBER = HIDDEN + "row"
+
+
+@dataclass(frozen=True)
+class Size:
+    """A stage's `population` or `fraction`: a column or a constant."""
+
+    kind: str
+    source: str | float
+
+
+@dataclass(frozen=True)
+class Regrouping:
+    """A redrawing of strata for the variance: `pool` (groups of labels), `pair` (an ordering column) or `divide`."""
+
+    kind: str
+    argument: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """How the sample was drawn. `sizes` has an entry for each stage; no `psu` means one stage of rows."""
+
+    weights: str | None = None
+    strata: tuple[str, ...] = ()
+    psu: tuple[str, ...] = ()
+    sizes: tuple[Size | None, ...] = (None,)
+    inclusion: str | None = None
+    joint: str | pl.DataFrame | None = None
+    lonely_psu: str = "fail"
+    regroupings: tuple[Regrouping, ...] = ()
+
+    def column_names(self) -> list[str]:
+        """Every column that the structure reads."""
+        sizes = (size.source for size in self.sizes if size)
+        orders = (step.argument for step in self.regroupings if step.kind == "pair")
+        names = (self.weights, *self.strata, *self.psu, *sizes, self.inclusion, *orders)
+        return [name for name in names if isinstance(name, str)]
+
+
+@dataclass(frozen=True, eq=False)
+class Supplied:
+    """Replicate weights, or factors of the weight, that came with the data."""
+
+    method: str
+    columns: tuple[str, ...]
+    multipliers: Array
+    factors: bool
+    center: str
+
+
+@dataclass(frozen=True)
+class Generated:
+    """Replicates to be made from the strata and PSUs."""
+
+    method: str
+    rho: float = 0.0
+    count: int = 0
+    seed: int = 0
+    center: str = "estimate"
+
+
+class Adjustment(Protocol):
+    """One step of weighting, before any row is read."""
+
+    @property
+    def title(self) -> str:
+        """What to call it."""
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns that it reads."""
+
+    def step(self, engine: Engine, scope: Expr) -> Any:
+        """The step for the rows in `scope`, ready to be solved."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Everything that a design knows. Each adjustment is paired with the domain at the time of its call."""
+
+    engine: Engine
+    structure: Structure
+    replicates: Supplied | Generated | None = None
+    df: float | None = None
+    domain: Expr = TRUE
+    groups: tuple[str, ...] = ()
+    adjustments: tuple[tuple[Adjustment, Expr], ...] = ()
+    chosen_variance: str | None = None
+    titles: Mapping[str, str] = field(default_factory=dict)
+    solved: dict[str, Any] = field(default_factory=dict)
+    """Layout and weights that were worked out for rows held in memory, shared by samples that differ in neither."""
+
+    @property
+    def columns(self) -> Columns:
+        """The engine's columns."""
+        return Columns(self.engine.columns.types, self.titles)
+
+    @property
+    def variance(self) -> str:
+        """The kind of variance."""
+        return self.chosen_variance or "design"
+
+    def fixed_columns(self) -> list[str]:
+        """The columns that the design stands on."""
+        supplied = self.replicates.columns if isinstance(self.replicates, Supplied) else ()
+        adjusted = (name for step, _ in self.adjustments for name in step.columns)
+        return [*self.structure.column_names(), *supplied, *adjusted]
+
+    def reweighted(self, **changes: Any) -> Sample:
+        """A copy with another structure, other adjustments or other replicates."""
+        return replace(self, solved={}, **changes)
+
+    def numbered(self) -> Sample:
+        """With a number for each row, where rows must be told apart as sampling units."""
+        if ROW_NUMBER in self.engine.columns.types:
+            return self
+        return self.reweighted(engine=self.engine.numbered(ROW_NUMBER))
+
+    def replicated(self, replicates: Generated) -> Sample:
+        """With replicates made from the structure."""
+        return (self if self.structure.psu else self.numbered()).reweighted(replicates=replicates)
+
+    def outputs(self, value: RowExpression) -> dict[str, pl.Expr | Sql | Expr]:
+        """The columns that a user's expression gives, under their default names."""
+        if isinstance(value, str):
+            self.columns.type_of(value)
+            return {value: Expr("column", value=value)}
+        if isinstance(value, Sql):
+            return {value.text: value}
+        if not isinstance(value, pl.Expr):
+            raise SurveyError(f"Expected a column name, a Polars expression or sv.sql(...), not {value!r}.")
+        if value.meta.is_column_selection():
+            return {name: Expr("column", value=name) for name in self.select(value)}
+        return {**self.engine.expand(value)} if isinstance(self.engine, PolarsEngine) else {"": value}
+
+    def select(self, selector: pl.Expr) -> list[str]:
+        """The user's columns that a selector picks, on any engine."""
+        for name in selector.meta.root_names():
+            self.columns.type_of(name)
+        visible = {name: self.columns.types[name] for name in self.columns.visible}
+        try:
+            names = pl.LazyFrame(schema=visible).select(selector).collect_schema().names()
+        except pl.exceptions.PolarsError as error:
+            raise SurveyError(f"Cannot select {selector}: {str(error).splitlines()[0]}") from error
+        if not names:
+            raise SurveyError(f"No column matches {selector}. The columns are {listing(visible, 12)}.")
+        return names
+
+    def bind(self, values: Iterable[RowExpression]) -> tuple[Sample, list[str]]:
+        """The names of the columns that hold `values`; computed ones are added as hidden columns."""
+        names: list[str] = []
+        added: dict[str, pl.Expr | Sql | Expr] = {}
+        titles = dict(self.titles)
+        for value in values:
+            for title, output in self.outputs(value).items():
+                if isinstance(output, Expr):
+                    names.append(title)
+                else:
+                    names.append(f"{HIDDEN}{len(titles)}")
+                    added[names[-1]], titles[names[-1]] = output, title
+        return (replace(self, engine=self.engine.with_columns(added), titles=titles) if added else self), names
+
+    def restricted(self, conditions: Iterable[Expr]) -> Sample:
+        """The same design with a narrower domain, stored in hidden columns that later changes cannot move."""
+        flags = {f"{HIDDEN}{place}": value for place, value in enumerate(conditions, len(self.titles))}
+        engine = self.engine.with_columns(flags) if flags else self.engine
+        domain = all_of([self.domain, *(Expr("column", value=name) for name in flags)])
+        return replace(self, engine=engine, domain=domain, titles={**self.titles, **dict.fromkeys(flags, "a filter")})
+
+    def filtered(self, conditions: Iterable[RowExpression]) -> Sample:
+        """As `restricted`, for the user's conditions."""
+        sample, names = self.bind(conditions)
+        flags = {name: sample.columns.flag(name) for name in names}
+        hidden = [flags.pop(name) for name in names if name.startswith(HIDDEN)]
+        return replace(sample, domain=all_of([sample.domain, *hidden])).restricted(flags.values())
+
+    def with_columns(self, named: Mapping[str, pl.Expr | Sql | Expr]) -> Sample:
+        """With columns added or replaced, other than those that the design stands on."""
+        fixed = set(self.fixed_columns())
+        if clashes := [name for name in named if name in fixed or name.startswith(HIDDEN)]:
+            raise SurveyError(
+                f"The design depends on {listing(clashes)}, which cannot be overwritten. "
+                "Use another name, or change the column before building the design."
+            )
+        return replace(self, engine=self.engine.with_columns(named)) if named else self
+
+
+def names_of(value: str | Sequence[str] | None, what: str) -> tuple[str, ...]:
+    """None, one name or several, as a tuple."""
+    names = () if value is None else (value,) if isinstance(value, str) else value
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise SurveyError(f"{what} takes a column name or a list of names, not {value!r}.")
+    if len(set(names)) < len(names):
+        raise SurveyError(f"{what} names a column twice: {listing(names)}.")
+    return tuple(names)

@@ -1,0 +1,209 @@
+"""Where replicate weights come from: supplied columns, or a factor for each PSU."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from svypolars.engines.folds import Batch
+from svypolars.errors import SurveyError, listing, warn
+from svypolars.expressions.tree import Expr, KeyTable, compare, when
+from svypolars.inference.arrays import Array
+from svypolars.inference.hadamard import hadamard, hadamard_order
+from svypolars.limits import check_table
+from svypolars.sample import Generated
+from svypolars.variances.forms import average_factor
+from svypolars.variances.layout import Layout
+from svypolars.variances.values import Matrix, dense
+
+
+@dataclass(frozen=True, eq=False)
+class Source(ABC):
+    """Replicates of the weight `base`, before any adjustment. `multipliers` are the c_r of Σ c_r (θ_r − θ)²."""
+
+    base: Expr
+    multipliers: Array
+
+    @property
+    @abstractmethod
+    def inputs(self) -> tuple[Expr, ...]:
+        """What `block` reads."""
+
+    @abstractmethod
+    def block(self, batch: Batch) -> Array:
+        """The weights of some rows, with a row for each replicate."""
+
+    @abstractmethod
+    def expression(self, replicate: int) -> Expr:
+        """One replicate's weight."""
+
+
+@dataclass(frozen=True, eq=False)
+class SuppliedColumns(Source):
+    """Columns of weights, or of factors. A null reads as NaN, so that it cannot go unnoticed in a sum."""
+
+    columns: tuple[Expr, ...]
+    names: tuple[str, ...]
+    factors: bool
+
+    @property
+    def inputs(self) -> tuple[Expr, ...]:
+        return (self.base, *self.columns)
+
+    def block(self, batch: Batch) -> Array:
+        weights = batch.stack(self.columns)
+        return weights * batch[self.base] if self.factors else weights
+
+    def expression(self, replicate: int) -> Expr:
+        column = Expr("null_as_nan", self.columns[replicate])
+        return column * self.base if self.factors else column
+
+
+@dataclass(frozen=True, eq=False)
+class PsuFactors(Source):
+    """Replicates that multiply all of a PSU's rows alike, and so can work on PSU totals."""
+
+    psus: KeyTable
+
+    @property
+    def inputs(self) -> tuple[Expr, ...]:
+        return (self.base, self.psus.code)
+
+    def block(self, batch: Batch) -> Array:
+        return self.of_psus(batch.codes(self.psus.code)) * batch[self.base]
+
+    @abstractmethod
+    def of_psus(self, psus: Array) -> Array:
+        """The factors of these PSUs, with a row for each replicate."""
+
+    @abstractmethod
+    def apply(self, totals: Matrix) -> Array:
+        """Each replicate's grand totals, from the PSUs' totals."""
+
+
+@dataclass(frozen=True, eq=False)
+class FactorTable(PsuFactors):
+    """Half-samples and bootstraps: a table of PSUs by replicates."""
+
+    table: Array
+
+    def of_psus(self, psus: Array) -> Array:
+        return self.table[psus].T
+
+    def apply(self, totals: Matrix) -> Array:
+        return self.table.T @ totals
+
+    def expression(self, replicate: int) -> Expr:
+        return self.base * self.psus.lookup(self.table[:, replicate].copy())
+
+
+@dataclass(frozen=True, eq=False)
+class Jackknife(PsuFactors):
+    """Replicate r drops one PSU and scales up the rest of its stratum. No table of factors is ever held.
+
+    A lonely PSU under the `adjust` policy has no neighbours, so every PSU gains its `share` instead.
+    """
+
+    stratum_of_psu: Array
+    stratum: Expr
+    dropped: Array
+    scale: Array
+    share: Array
+
+    def of_psus(self, psus: Array) -> Array:
+        same = self.stratum_of_psu[self.dropped, None] == self.stratum_of_psu[psus]
+        return np.where(same, self.scale[:, None] * (self.dropped[:, None] != psus), 1.0) + self.share[:, None]
+
+    def apply(self, totals: Matrix) -> Array:
+        psus = dense(totals)
+        count = len(psus)
+        strata = sparse.csc_array((np.ones(count), self.stratum_of_psu, np.arange(count + 1))) @ psus
+        own, everyone = strata[self.stratum_of_psu[self.dropped]], strata.sum(axis=0)
+        # In this order, a total that lies wholly in the dropped PSU comes out as exactly 0.
+        return (everyone - own) + self.scale[:, None] * (own - psus[self.dropped]) + np.outer(self.share, everyone)
+
+    def expression(self, replicate: int) -> Expr:
+        psu = self.dropped[replicate]
+        inside = when(compare(self.psus.code, "==", psu), 0.0, self.scale[replicate])
+        factor = when(compare(self.stratum, "==", self.stratum_of_psu[psu]), inside, 1.0)
+        return self.base * (factor + self.share[replicate] if self.share[replicate] else factor)
+
+
+def _jackknife(layout: Layout, policy: str) -> Jackknife:
+    stage = layout.first
+    k, lonely = stage.spread(stage.sampled), stage.spread(stage.lonely)
+    correction = 1 - layout.probability
+    multipliers = np.where(lonely, policy == "adjust", average_factor(stage, policy) * (k - 1) / k) * correction
+    dropped = np.flatnonzero(multipliers > 0)
+    stratum = stage.spread(np.arange(len(stage.sampled)))
+    scale, share = (k / np.maximum(k - 1, 1))[dropped], lonely[dropped] / len(k)
+    return Jackknife(
+        layout.weight, multipliers[dropped], layout.psus, stratum, layout.psus.lookup(stratum), dropped, scale, share
+    )
+
+
+def _varying_strata(layout: Layout, policy: str) -> tuple[Array, Array]:
+    """The strata that add variance, and the square root of each one's finite-population correction."""
+    stage = layout.first
+    if policy == "adjust" and stage.lonely.any():
+        raise SurveyError("Only the jackknife can follow lonely_psu='adjust'. Use it, or merge strata by pool_strata.")
+    correction = 1 - np.add.reduceat(layout.probability, stage.starts) / stage.sampled
+    varying = np.flatnonzero((stage.sampled > 1) & (correction > 1e-12))
+    return varying, np.sqrt(correction[varying] * average_factor(stage, policy))
+
+
+def allows_half_samples(layout: Layout, policy: str) -> bool:
+    """Whether every stratum that adds variance has two PSUs."""
+    stage = layout.first
+    fits = (stage.sampled == 2) | (stage.fraction == 1) | (stage.lonely & (policy != "adjust"))
+    return bool(fits.all())
+
+
+def _half_samples(layout: Layout, policy: str, rho: float) -> FactorTable:
+    stage = layout.first
+    varying, amplitude = _varying_strata(layout, policy)
+    if (others := varying[stage.sampled[varying] != 2]).size:
+        labels = listing(layout.parent_label(stage, stratum) for stratum in others.tolist())
+        raise SurveyError(
+            f"Half-samples need two PSUs in each stratum, but there are more in {labels}. "
+            "Use 'jackknife' or 'bootstrap'."
+        )
+    count = hadamard_order(len(varying) + 1)
+    check_table(layout.psus.size, count, "The table of half-samples", "Use 'jackknife' or 'bootstrap'.")
+    swing = hadamard(count)[:, 1 : len(varying) + 1].T * (1 - rho) * amplitude[:, None]
+    table = np.ones((layout.psus.size, count))
+    table[stage.starts[varying]] += swing
+    table[stage.starts[varying] + 1] -= swing
+    return FactorTable(layout.weight, np.full(count, 1 / (count * (1 - rho) ** 2)), layout.psus, table)
+
+
+def _bootstrap(layout: Layout, policy: str, count: int, seed: int) -> FactorTable:
+    """Rao and Wu's rescaled bootstrap, drawing k − 1 of each stratum's k PSUs."""
+    stage = layout.first
+    check_table(layout.psus.size, count, "The table of bootstrap factors", "Lower count, or use 'jackknife'.")
+    generator = np.random.default_rng(seed)
+    table = np.ones((layout.psus.size, count))
+    for stratum, amplitude in zip(*_varying_strata(layout, policy), strict=True):
+        start, k = stage.starts[stratum], stage.sampled[stratum]
+        drawn = generator.multinomial(k - 1, np.full(k, 1 / k), size=count).T
+        table[start : start + k] += amplitude * (drawn * (k / (k - 1)) - 1)
+    return FactorTable(layout.weight, np.full(count, 1 / (count - 1)), layout.psus, table)
+
+
+def generate(layout: Layout, policy: str, request: Generated) -> PsuFactors:
+    """Make replicates from the first stage."""
+    if (layout.probability == 1).all() or (layout.first.sampled.max() == 1 and policy != "adjust"):
+        raise SurveyError("No stratum has two PSUs that were drawn by chance, so there is nothing to replicate.")
+    if any((stage.fraction < 1).any() for stage in layout.stages[1:]):
+        warn(
+            "Replicates vary the first stage only. With a first-stage population they leave out the later "
+            "stages' variance; linearization includes it."
+        )
+    if request.method == "jackknife":
+        return _jackknife(layout, policy)
+    if request.method == "bootstrap":
+        return _bootstrap(layout, policy, request.count, request.seed)
+    return _half_samples(layout, policy, request.rho)

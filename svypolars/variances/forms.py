@@ -1,0 +1,153 @@
+"""Each kind of variance as a quadratic form in the totals of the sampling units.
+
+Stratum h has k sampled PSUs out of K_h, with totals t and stratum total T_h; K = ΣK_h;
+S_h = Σ(t − T_h/k)² and V_h = k/(k − 1) S_h. Equation numbers are Graubard and Korn's (2002).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from svypolars.errors import SurveyError, warn
+from svypolars.inference.arrays import Array, outer_sum
+from svypolars.variances.layout import Layout, Stage
+from svypolars.variances.pairs import Pairs
+
+SUPERPOPULATION = ("superpopulation", "superpopulation_approx", "scott_wild")
+KINDS = ("design", "with_replacement", *SUPERPOPULATION)
+
+
+@dataclass(frozen=True)
+class Form:
+    """Coefficients of the squares that make up a variance."""
+
+    layout: Layout
+    scatter: tuple[Array, ...]
+    """For each stage in use, each parent's coefficient of S."""
+    unit: Array | None = None
+    """Each PSU's further coefficient of its own (t − T_h/k)²."""
+    pairs: Pairs | None = None
+    lonely: Array | None = None
+    """Each stratum's coefficient of (T_h − mean of all PSU totals)²."""
+    between: Array | None = None
+    """Each stratum's coefficient of T_h², or of (T_h − K_h T/K)² if `shares` holds K_h/K."""
+    shares: Array | None = None
+    raw: Array | None = None
+    """Each PSU's coefficient of t²."""
+
+    @property
+    def row_scatter(self) -> Array | None:
+        """Each cell's coefficient of the scatter among its rows, where rows are a stage's units."""
+        return self.scatter[-1] if self.layout.stages[len(self.scatter) - 1].of_rows else None
+
+    def between_cells(self, totals: Array, joint: bool) -> Array:
+        """The form's value on the cells' totals: everything but the scatter among rows."""
+        start = np.zeros((totals.shape[1],) * (1 + joint))
+        return sum((outer_sum(*term, joint) for term in self._terms(totals)), start)
+
+    def _terms(self, totals: Array) -> Iterator[tuple[Array, Array]]:
+        units = totals
+        for number, stage in reversed(list(enumerate(self.layout.stages))):
+            if stage.of_rows:
+                continue
+            parents = np.add.reduceat(units, stage.starts, axis=0)
+            if number < len(self.scatter):
+                coefficients = stage.spread(self.scatter[number])
+                if number == 0 and self.unit is not None:
+                    coefficients = coefficients + self.unit
+                yield coefficients, units - stage.spread(parents / stage.sampled[:, None])
+            if number == 0 and self.pairs:
+                yield self.pairs.coefficients, units[self.pairs.first] - units[self.pairs.second]
+            if number == 0 and self.raw is not None:
+                yield self.raw, units
+            units = parents
+        if self.lonely is not None:
+            yield self.lonely, units - units.sum(axis=0) / self.layout.first.sampled.sum()
+        if self.between is not None:
+            yield self.between, units if self.shares is None else units - np.outer(self.shares, units.sum(axis=0))
+
+
+def average_factor(stage: Stage, policy: str) -> float:
+    """What lonely_psu="average" multiplies the other strata by."""
+    others = int((~stage.lonely).sum())
+    return len(stage.lonely) / others if policy == "average" and others else 1.0
+
+
+def _unbiased(stage: Stage, policy: str) -> Array:
+    """k/(k − 1), which turns S into V."""
+    k = stage.sampled
+    return average_factor(stage, policy) * np.where(k > 1, k / np.maximum(k - 1, 1), 0.0)
+
+
+def _first_stage(layout: Layout, policy: str, correction: Array) -> Form:
+    """Σ correction × V_h, with the lonely strata's stand-in."""
+    stage = layout.first
+    lonely = correction * stage.lonely if policy == "adjust" and stage.lonely.any() else None
+    return Form(layout, (correction * _unbiased(stage, policy),), lonely=lonely)
+
+
+def _without_replacement(layout: Layout, policy: str, joint: str | Pairs | None) -> Form:
+    """The first stage's variance: exact for equal probabilities or given pairs, else an approximation."""
+    stage, chance = layout.first, layout.inclusion
+    if chance is None:
+        return _first_stage(layout, policy, 1 - stage.fraction)
+    mean = np.add.reduceat(chance, stage.starts) / stage.sampled
+    form = replace(_first_stage(layout, policy, 1 - mean), scatter=(np.zeros(len(mean)),))
+    if isinstance(joint, Pairs):
+        return replace(form, pairs=replace(joint, coefficients=joint.coefficients * average_factor(stage, policy)))
+    # Hartley and Rao's Σ_{i<j} (1 − λ_i − λ_j + mean λ)(t_i − t_j)²/(k − 1), with Σλ² over the stratum's
+    # population estimated by Σλ over its sample, rearranges to Brewer's sum exactly.
+    return replace(form, unit=stage.spread(_unbiased(stage, policy)) * (1 - chance))
+
+
+def _design(layout: Layout, policy: str, joint: str | Pairs | None) -> Form:
+    form = _without_replacement(layout, policy, joint)
+    scatter = list(form.scatter)
+    reached = layout.probability if len(layout.stages) > 1 else np.empty(0)
+    for stage in layout.stages[1:]:
+        scatter.append(reached * (1 - stage.fraction) * _unbiased(stage, policy))
+        reached = reached if stage.of_rows else stage.spread(reached * stage.fraction)
+    return replace(form, scatter=tuple(scatter))
+
+
+def has_population(layout: Layout) -> bool:
+    """Whether the number of PSUs in each stratum is known, or can be estimated."""
+    return bool(np.isfinite(layout.first.population).all())
+
+
+def form_of(kind: str, layout: Layout, policy: str, joint: str | Pairs | None, clustered: bool) -> Form:
+    """The form for one of the `KINDS`."""
+    stage = layout.first
+    if kind == "design":
+        return _design(layout, policy, joint)
+    if kind == "with_replacement":
+        if clustered and (single := int(((stage.sampled == 1) & ~stage.lonely).sum())):
+            warn(
+                f"{single:,} certainty PSU(s) are alone in their strata and add nothing to the with-replacement "
+                "variance. See pair_certainty_psus, divide_certainty_psus and pool_strata."
+            )
+        return _first_stage(layout, policy, np.ones(len(stage.sampled)))
+    if not has_population(layout):
+        raise SurveyError(
+            f"The {kind} variance needs the number of PSUs in each stratum. Give population=, fraction= or "
+            "inclusion=, and do not divide the certainty PSUs."
+        )
+    sizes = stage.population
+    everyone = sizes.sum()
+    if kind == "scott_wild":  # Scott and Wild, equation 3.13
+        return replace(_first_stage(layout, policy, np.ones(len(sizes))), between=1 / sizes)
+    if kind == "superpopulation_approx":  # section 3.2
+        return replace(_first_stage(layout, policy, 1 - 1 / sizes), between=1 / sizes)
+    if everyone <= 1:
+        raise SurveyError("A superpopulation variance needs a population of more than one PSU.")
+    inflation = everyone / (everyone - 1)
+    if not clustered:  # equation 2.11
+        form = _first_stage(layout, policy, 1 - (everyone - sizes) / (sizes * (everyone - 1)))
+        return replace(form, between=inflation / sizes, shares=sizes / everyone)
+    form = _without_replacement(layout, policy, joint)  # equation 3.2, whose within-PSU term cancels
+    if not stage.of_rows:
+        return replace(form, raw=inflation * layout.probability)
+    return replace(form, scatter=(form.scatter[0] + inflation * stage.fraction,), between=inflation / sizes)

@@ -1,0 +1,109 @@
+"""One pass for all that linearization needs: each cell's totals, and the scatter among its rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from svypolars.engines.base import COUNT, Aggregate, Engine
+from svypolars.engines.folds import Batch, Fold
+from svypolars.expressions.tree import Expr
+from svypolars.inference.arrays import Array, add_by, outer_sum
+from svypolars.variances.layout import Layout
+from svypolars.variances.values import (
+    GroupedValues,
+    Matrix,
+    Values,
+    add_to_units,
+    check_unit_table,
+    dense,
+    entries,
+    unit_totals,
+)
+
+# A difference of sums of squares below this share of them is rounding noise.
+NOISE = 1e-13
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The cells' totals of weight × values, and Σ_cells coefficient × the scatter about the cell's mean."""
+
+    totals: Matrix
+    scatter: Array | float
+
+
+def scaled(coefficients: Array, matrix: Matrix) -> Matrix:
+    """Each row times its coefficient."""
+    return matrix * coefficients[:, None]
+
+
+def cross(coefficients: Array, left: Matrix, right: Matrix) -> Array:
+    """Σ c_i l_i r_i'."""
+    return dense(scaled(coefficients, left).T @ right)
+
+
+def squares(coefficients: Array, matrix: Matrix, joint: bool) -> Array:
+    """Σ c_i v_i v_i', or its diagonal."""
+    if not sparse.issparse(matrix):
+        return outer_sum(coefficients, matrix, joint)
+    return cross(coefficients, matrix, matrix) if joint else coefficients @ (matrix * matrix)
+
+
+def without_noise(difference: Array, size: Array) -> Array:
+    """Set to 0 the variances, and their covariances, that are lost in the rounding of `size`."""
+    if difference.ndim == 1:
+        return np.where(np.abs(difference) > NOISE * size, difference, 0.0)
+    kept = np.abs(np.diag(difference)) > NOISE * np.diag(size)
+    return difference * np.outer(kept, kept)
+
+
+def _grouped(
+    engine: Engine, layout: Layout, values: GroupedValues, weight: Expr, coefficients: Array, joint: bool
+) -> Moments:
+    """From the engine's centred moments, which keep their digits when values are far from 0."""
+    terms = [weight * expression for expression in values.expressions]
+    size, groups = len(terms), values.groups.size
+    first, second = np.triu_indices(size) if joint else (np.arange(size),) * 2
+    wanted = [Aggregate("covariance", (terms[i], terms[j])) for i, j in zip(first, second, strict=True)]
+    found = entries(engine, values, [weight], layout.cells, wanted)
+    totals = found.matrix(layout.cells.size, groups)
+    # A group has n of a cell's k rows; the other rows are zeros.
+    n, k = found.found[COUNT][:, None], layout.rows[found.unit, None]
+    within = n * np.column_stack([found.found[item] for item in wanted])
+    within += (1 / n - 1 / k) * found.sums[:, first] * found.sums[:, second]
+    blocks = add_by(found.group, coefficients[found.unit, None] * within, groups)
+    if not joint:
+        return Moments(totals, blocks.ravel())
+    scatter = -squares(coefficients / layout.rows, totals, True)
+    offsets = np.arange(groups)[:, None] * size
+    scatter[offsets + first, offsets + second] = scatter[offsets + second, offsets + first] = blocks
+    return Moments(totals, scatter)
+
+
+def moments(
+    engine: Engine, layout: Layout, values: Values, weight: Expr, coefficients: Array | None, joint: bool
+) -> Moments:
+    """Without `coefficients`, no stage samples rows and there is no scatter."""
+    if coefficients is None:
+        return Moments(unit_totals(engine, values, weight, layout.cells), 0.0)
+    if isinstance(values, GroupedValues):
+        return _grouped(engine, layout, values, weight, coefficients, joint)
+    shape, code = (layout.cells.size, values.width), layout.cells.code
+    check_unit_table(*shape)
+
+    def start() -> list[Array]:
+        return [np.zeros(shape), np.zeros((values.width,) * (1 + joint))]
+
+    def update(state: list[Array] | None, batch: Batch) -> list[Array]:
+        state = state or start()
+        block, cell = values.evaluate(batch), batch.codes(code)
+        add_to_units(state[0], cell, batch[weight], block)
+        state[1] += squares(coefficients[cell] * batch[weight] ** 2, block, joint)
+        return state
+
+    fold = Fold("total the values and their squares", (*values.inputs, weight, code), values.block_width, update)
+    totals, raw = engine.rows(values.where).fold(fold) or start()
+    return Moments(totals, without_noise(raw - outer_sum(coefficients / layout.rows, totals, joint), raw))

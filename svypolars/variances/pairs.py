@@ -1,0 +1,62 @@
+"""Given joint inclusion probabilities, matched to the sampled PSUs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from svypolars.errors import SurveyError
+from svypolars.expressions.coding import level_label
+from svypolars.expressions.tree import Expr
+from svypolars.inference.arrays import Array
+from svypolars.sample import Structure
+from svypolars.variances.layout import Layout
+
+PAIR_COLUMNS = ("psu_a", "psu_b", "probability")
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Each two PSUs of a stratum, and the Yates–Grundy coefficient λ_a λ_b / λ_ab − 1 of their squared difference."""
+
+    first: Array
+    second: Array
+    coefficients: Array
+
+
+def match_pairs(layout: Layout, structure: Structure, joint: pl.DataFrame) -> Pairs:
+    """Pairs may be listed in either order or both; those of unsampled or certain PSUs are not needed."""
+    chance, stage = layout.probability, layout.first
+    stratum = stage.spread(np.arange(len(stage.sampled)))
+    strata = [name for name in structure.strata if name in joint.columns]
+    own = [layout.psus.column(Expr("column", value=name)) for name in (*strata, structure.psu[0])]
+    labels = [tuple(map(level_label, row)) for row in zip(*own, strict=True)]
+    position = {label: place for place, label in enumerate(labels)}
+    if len(position) < len(labels):
+        raise SurveyError("PSU labels repeat across strata, so the joint frame needs the strata columns too.")
+
+    given: dict[tuple[int, int], float] = {}
+    for *within, a, b, value in zip(*map(joint.get_column, (*strata, *PAIR_COLUMNS)), strict=True):
+        i, j = sorted(position.get(tuple(map(level_label, (*within, psu))), -1) for psu in (a, b))
+        if i < 0 or i == j or stratum[i] != stratum[j] or chance[i] == 1:
+            continue
+        if value is None or not 0 < value <= min(chance[i], chance[j]) * (1 + 1e-9):
+            raise SurveyError(
+                f"The joint probability of PSUs {a!r} and {b!r} is {value}; it must be above 0 and at most "
+                f"the smaller of their own, {min(chance[i], chance[j]):g}."
+            )
+        if abs(given.setdefault((i, j), float(value)) - float(value)) > 1e-9 * float(value):
+            raise SurveyError(f"The joint frame gives two different probabilities for PSUs {a!r} and {b!r}.")
+
+    for start, count in zip(stage.starts.tolist(), stage.sampled.tolist(), strict=True):
+        members = range(start, start + count if chance[start] < 1 else start)
+        if missing := next(((i, j) for j in members for i in range(start, j) if (i, j) not in given), None):
+            a, b = (", ".join(labels[place]) for place in missing)
+            raise SurveyError(
+                f"The joint frame has no probability for PSUs ({a}) and ({b}). It needs every pair within "
+                "a stratum; without them use joint='brewer' or 'hartley_rao'."
+            )
+    first, second = np.array(list(given), dtype=int).reshape(-1, 2).T
+    return Pairs(first, second, chance[first] * chance[second] / np.array(list(given.values())) - 1)

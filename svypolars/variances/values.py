@@ -1,0 +1,147 @@
+"""Row values whose weighted totals a statistic or a model is built from, and those totals by unit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from svypolars.engines.base import Aggregate, Engine, Totals, sum_of
+from svypolars.engines.folds import Batch, Fold
+from svypolars.expressions.tree import Expr, KeyTable
+from svypolars.inference.arrays import Array
+from svypolars.limits import check_table
+
+Matrix = Any
+"""A NumPy array or a SciPy sparse array."""
+
+
+def dense(matrix: Matrix) -> Array:
+    """The matrix as a NumPy array."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def spread(codes: Array, count: int, values: Array) -> Matrix:
+    """Each row of `values` placed in its own group's run of columns, out of `count` runs."""
+    rows, width = values.shape
+    if count == 1:
+        return values
+    columns = (codes[:, None] * width + np.arange(width)).ravel()
+    return sparse.csr_array((values.ravel(), columns, np.arange(rows + 1) * width), shape=(rows, count * width))
+
+
+@dataclass(frozen=True)
+class Outer:
+    """Each row's outer product of `left` and `right`, flattened, without the products being stored."""
+
+    left: Array
+    right: Array
+
+
+def sum_by_code(codes: Array, count: int, weight: Array, block: Matrix | Outer) -> Array:
+    """The weighted sums of the rows that share a code."""
+    if isinstance(block, Outer):
+        return (spread(codes, count, block.left * weight[:, None]).T @ block.right).reshape(count, -1)
+    return dense(spread(codes, count, weight[:, None]).T @ block)
+
+
+def sum_by_weights(weights: Matrix, block: Matrix | Outer) -> Array:
+    """The rows' sums under each row of `weights`."""
+    if isinstance(block, Outer):
+        return np.hstack([(weights * column) @ block.right for column in block.left.T])
+    return dense(weights @ block)
+
+
+@dataclass(frozen=True)
+class Values:
+    """`evaluate` gives a row of `width` values for each row where `where` holds. All others have zeros."""
+
+    width: int
+    where: Expr
+    inputs: tuple[Expr, ...]
+    evaluate: Callable[[Batch], Matrix | Outer]
+    block_width: int
+    """About how many numbers `evaluate` holds for each row."""
+
+
+@dataclass(frozen=True)
+class GroupedValues(Values):
+    """Row expressions, repeated for each group and zero outside it, which an engine can total by itself."""
+
+    expressions: tuple[Expr, ...]
+    groups: KeyTable
+
+    @classmethod
+    def of(cls, expressions: Sequence[Expr], groups: KeyTable, where: Expr) -> GroupedValues:
+        """Expression j of group g is value g × len(expressions) + j."""
+        items, code, count = tuple(expressions), groups.code, groups.size
+
+        def evaluate(batch: Batch) -> Matrix:
+            return spread(batch.codes(code), count, batch.stack(items).T)
+
+        return cls(count * len(items), where, (*items, code), evaluate, len(items), items, groups)
+
+
+@dataclass(frozen=True)
+class Entries:
+    """An engine's sums for each unit and group that have rows in common."""
+
+    unit: Array
+    group: Array
+    sums: Array
+    found: Totals
+
+    def matrix(self, units: int, groups: int) -> Matrix:
+        """The sums with a row for each unit and the columns of `GroupedValues`; sparse if that is large."""
+        width = self.sums.shape[1]
+        if units * groups * width <= max(2**16, 2 * self.sums.size):
+            table = np.zeros((units, groups, width))
+            table[self.unit, self.group] = self.sums
+            return table.reshape(units, -1)
+        places = np.repeat(self.unit, width), (self.group[:, None] * width + np.arange(width)).ravel()
+        return sparse.csc_array((self.sums.ravel(), places), shape=(units, groups * width))
+
+
+def entries(
+    engine: Engine, values: GroupedValues, weights: Sequence[Expr], units: KeyTable, more: Sequence[Aggregate] = ()
+) -> Entries:
+    """Σ weight × expression, for each of the weights and then each expression."""
+    sums = [sum_of(weight * expression) for weight in weights for expression in values.expressions]
+    keys = [*units.keys, *values.groups.keys]
+    found = engine.aggregate("total the values by unit and group", keys, [*sums, *more], values.where)
+    unit = units.positions(found.keys[: len(units.keys)], found.size)
+    group = values.groups.positions(found.keys[len(units.keys) :], found.size)
+    return Entries(unit, group, np.column_stack([found[aggregate] for aggregate in sums]), found)
+
+
+def add_to_units(totals: Array, codes: Array, weight: Array, block: Matrix | Outer) -> None:
+    """Add one block's weighted rows to their units' totals, at a cost that does not grow with the units."""
+    if len(totals) <= len(codes):
+        totals += sum_by_code(codes, len(totals), weight, block)
+    else:
+        seen, local = np.unique(codes, return_inverse=True)
+        totals[seen] += sum_by_code(local, len(seen), weight, block)
+
+
+def check_unit_table(units: int, width: int) -> None:
+    """Refuse a dense table of unit totals that cannot fit in memory."""
+    check_table(units, width, "The table of PSU totals", "Use fewer terms or groups in one call.")
+
+
+def unit_totals(engine: Engine, values: Values, weight: Expr, units: KeyTable) -> Matrix:
+    """Σ weight × values for each unit: by the engine where it can, else by a fold."""
+    if isinstance(values, GroupedValues):
+        return entries(engine, values, [weight], units).matrix(units.size, values.groups.size)
+    shape, code = (units.size, values.width), units.code
+    check_unit_table(*shape)
+
+    def update(state: list[Array] | None, batch: Batch) -> list[Array]:
+        state = state or [np.zeros(shape)]
+        add_to_units(state[0], batch.codes(code), batch[weight], values.evaluate(batch))
+        return state
+
+    fold = Fold("total the values by unit", (*values.inputs, weight, code), values.block_width, update)
+    return (engine.rows(values.where).fold(fold) or [np.zeros(shape)])[0]

@@ -1,0 +1,1 @@
+"""Post-stratification, raking, calibration, nonresponse adjustment and trimming."""

@@ -1,0 +1,1 @@
+"""Benchmarks, run by hand. See docs/performance.md."""

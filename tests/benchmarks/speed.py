@@ -1,0 +1,215 @@
+"""svypolars beside svy and, where installed, R's survey, after checking that their answers agree.
+
+python -m tests.benchmarks.speed [--rows N] [--no-r] [NAME ...]
+"""
+
+import argparse
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import svy
+
+import svypolars as sv
+from tests.benchmarks.data import DESIGN, best_times, survey, terms
+
+FIVE = [f"x{j}" for j in range(1, 6)]
+REPLICATES = {"weights": "w", "replicates": r"^rep\d+$", "method": "sdr"}
+
+
+def svy_clustered(frame):
+    return svy.Sample(frame, svy.Design(stratum="stratum", psu="psu", wgt="w"))
+
+
+def svy_replicated(frame):
+    return svy.Sample(frame, svy.Design(wgt="w", rep_wgts=svy.SdrWgts(prefix="rep", n_reps=80)))
+
+
+def svy_errors(results):
+    """Standard errors, sorted by group and then by column."""
+    frames = [result.to_polars() for result in (results if isinstance(results, list) else [results])]
+    frames = [frame.sort(pl.col("g").cast(pl.Int64)) if "g" in frame.columns else frame for frame in frames]
+    return np.column_stack([frame["se" if "se" in frame.columns else "std_err"] for frame in frames]).ravel()
+
+
+def svy_logistic(sample, count, **options):
+    return sample.glm.fit("y", x=[f"x{j}" for j in range(1, count + 1)], family="binomial", **options)
+
+
+def logistic(design, count):
+    return design.glm(f"y ~ {terms(1, count)}", family="binomial")
+
+
+def group_by_floor(frame, columns, keys=("g",)):
+    """Weighted means with no standard errors."""
+    means = [((pl.col("w") * pl.col(name)).sum() / pl.col("w").sum()).alias(name) for name in columns]
+    lazy = frame.lazy()
+    return lambda: (lazy.group_by(keys).agg(means) if keys else lazy.select(means)).collect(engine="streaming")
+
+
+def blas_floor(frame, pattern):
+    """One cross-product of a matrix that has already been built."""
+    matrix = frame.select(pl.col(pattern)).to_numpy()
+    return lambda: matrix.T @ matrix
+
+
+def against_peers(rows):
+    """Name, description, our work, svy's, the floor, and the target ratio."""
+    wide = survey(rows, replicates=80)
+    frame, fifth = wide.drop(pl.col(r"^rep\d+$")), wide.head(rows // 5)
+    by_replicates = {"by": "g", "method": "replication", "variance_center": "estimate"}
+    return wide, [
+        (
+            "mean",
+            "one mean",
+            lambda: sv.design(frame, **DESIGN).mean("x1"),
+            lambda: svy_clustered(frame).estimation.mean("x1"),
+            group_by_floor(frame, ["x1"], ()),
+            4,
+        ),
+        (
+            "grouped",
+            "5 means by 50 groups",
+            lambda: sv.design(frame, **DESIGN).group_by("g").mean(FIVE),
+            lambda: svy_clustered(frame).estimation.mean(FIVE, by="g"),
+            group_by_floor(frame, FIVE),
+            30,
+        ),
+        (
+            "replicates",
+            "mean by 50 groups, 80 replicates",
+            lambda: sv.replicate_design(wide, **REPLICATES).group_by("g").mean("x1"),
+            lambda: svy_replicated(wide).estimation.mean("x1", **by_replicates),
+            group_by_floor(frame, ["x1"]),
+            1.2,
+        ),
+        (
+            "logistic",
+            "logistic fit, 20 terms",
+            lambda: logistic(sv.design(frame, **DESIGN), 20).tidy(),
+            lambda: svy_logistic(svy_clustered(frame), 20),
+            blas_floor(frame, r"^x\d+$"),
+            4,
+        ),
+        (
+            "refits",
+            f"logistic fit, 10 terms, 80 replicates, {rows // 5:,} rows",
+            lambda: logistic(sv.replicate_design(fifth, **REPLICATES), 10).tidy(),
+            lambda: svy_logistic(svy_replicated(fifth), 10, method="replication"),
+            blas_floor(fifth, r"^(x(\d|10)|rep\d+)$"),
+            8,
+        ),
+    ]
+
+
+def run_r(frame):
+    """R's seconds and standard errors by name; nothing if R or its survey package is missing."""
+    if not shutil.which("Rscript"):
+        return {}
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "names").write_text("\n".join(frame.columns) + "\n")
+        for series in frame.get_columns():
+            series.cast(pl.Float64).to_numpy().tofile(Path(folder, series.name))
+        command = ["Rscript", Path(__file__).with_name("peers.R"), folder]
+        lines = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=False).stdout.splitlines()
+    return {name: (float(seconds), np.array(rest, dtype=float)) for name, seconds, *rest in map(str.split, lines)}
+
+
+def verdict(met):
+    return "met" if met else "**missed**"
+
+
+def peer_table(rows, wanted, with_r):
+    wide, cases = against_peers(rows)
+    cases = [case for case in cases if wanted(case[0])]
+    in_r = run_r(wide) if with_r and cases else {}
+    print("| Work | svypolars | svy | R survey | Times svy's speed | Target | Times the floor |\n" + "|---" * 7 + "|")
+    for name, title, ours, theirs, floor, target in cases:
+        errors = ours()["std_error"].to_numpy()
+        # svy centres replicate fits on their mean, which moves the standard errors by about 1/(2 × 80).
+        np.testing.assert_allclose(svy_errors(theirs()), errors, rtol=0.05 if name == "refits" else 1e-5)
+        if name in in_r:
+            np.testing.assert_allclose(in_r[name][1], errors, rtol=1e-4)
+        own, other, least = best_times(ours, theirs, floor, repeats=7)
+        r = f"{in_r[name][0]:.1f} s" if name in in_r else "not run"
+        ratios = f"{other / own:.1f} | {target}, {verdict(other / own >= target)} | {own / least:.0f}"
+        print(f"| {title} | {own:.3f} s | {other:.2f} s | {r} | {ratios} |", flush=True)
+
+
+def own_table(rows, wanted):
+    frame, many, small = survey(rows), survey(rows // 10, covariates=1010), survey(500, strata=10)
+    candidates = [f"x{j}" for j in range(11, 1011)]
+    floor = blas_floor(frame, r"^x\d+$")
+
+    def score(design, **options):
+        return logistic(design, 10).score_test(terms(11, 20), **options).tidy()
+
+    def loop():
+        fit = logistic(sv.design(many, **DESIGN), 10)
+        return [fit.score_test(name).p_value for name in candidates]
+
+    def scan():
+        return logistic(sv.design(many, **DESIGN), 10).score_scan(candidates)["p_value"]
+
+    print("\n| Work | Time | Against | Its time | Ratio | Target | Times the floor |\n" + "|---" * 7 + "|")
+
+    def report(title, ours, against, other, target, met, floor=floor, repeats=7):
+        own, theirs, least = best_times(ours, other, floor, repeats=repeats)
+        ratio = f"{own / theirs:.3g} | {target}, {verdict(met(own / theirs))} | {own / least:.0f}"
+        print(f"| {title} | {own:.3f} s | {against} | {theirs:.3f} s | {ratio} |", flush=True)
+
+    if wanted("score"):
+        report(
+            "logistic null of 10 terms and a score test of 10 more",
+            lambda: score(sv.design(frame, **DESIGN)),
+            "our 20-term fit",
+            lambda: logistic(sv.design(frame, **DESIGN), 20).tidy(),
+            "under 1",
+            lambda ratio: ratio < 1,
+        )
+    if wanted("scan"):
+        np.testing.assert_allclose(scan(), loop(), rtol=1e-6)
+        title, matrix = f"`score_scan` of 1,000 columns, {rows // 10:,} rows", many.select(candidates).to_numpy()
+        null = many.select(pl.col(r"^x(\d|10)$")).to_numpy()
+        arguments = ("a loop of `score_test`", loop, "at most 0.05", lambda ratio: ratio <= 0.05)
+        report(title, scan, *arguments, floor=lambda: null.T @ matrix, repeats=3)
+    if wanted("jackknife"):
+        report(
+            "jackknife score test, 200 PSUs, one-step",
+            lambda: score(sv.design(frame, **DESIGN).to_replicates("jackknife"), refit="one_step"),
+            "the linearized test",
+            lambda: score(sv.design(frame, **DESIGN)),
+            "at most 3",
+            lambda ratio: ratio <= 3,
+        )
+    if wanted("small"):
+        works = {
+            "a mean": lambda: sv.design(small, **DESIGN).mean("x1"),
+            "a fit": lambda: logistic(sv.design(small, **DESIGN), 3).tidy(),
+            "a null fit and a score test": lambda: logistic(sv.design(small, **DESIGN), 3).score_test("x4 + x5").tidy(),
+        }
+        *times, least = best_times(*works.values(), group_by_floor(small, ["x1"]), repeats=100)
+        for title, own in zip(works, times, strict=True):
+            target = f"under 10 ms, {verdict(own < 0.01)}"
+            print(f"| {title} on 500 rows | {own * 1000:.1f} ms | | | | {target} | {own / least:.0f} |")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="mean grouped replicates logistic refits score scan jackknife small")
+    parser.add_argument("--rows", type=int, default=1_000_000)
+    parser.add_argument("--no-r", action="store_true")
+    args = parser.parse_args()
+
+    def wanted(name):
+        return not args.names or name in args.names
+
+    peer_table(args.rows, wanted, not args.no_r)
+    own_table(args.rows, wanted)
+
+
+if __name__ == "__main__":
+    main()
