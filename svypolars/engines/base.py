@@ -27,6 +27,7 @@ logger = logging.getLogger("svypolars")
 
 # Rows from a file or a database are kept between the passes of one method only up to this size.
 KEPT_BYTES = 64 * 2**20
+_BATCH_RUN = 32_768
 
 _trace: ContextVar[list[tuple[str, str]] | None] = ContextVar("trace", default=None)
 
@@ -113,6 +114,10 @@ class Engine(ABC):
         levels = self.levels(pairs, where, MAX_COLUMNS + 1) if pairs else []
         return {key: Factor.of(wanted[key], found) for key, found in zip(wanted, levels, strict=True)}
 
+    def simplified(self, expression: Expr) -> Expr:
+        """The expression without any test for nulls that is known, for free, to pass."""
+        return expression
+
     def rows(self, where: Expr) -> Rows:
         """The rows for which `where` holds, ready for one or more folds."""
         return Rows(self, where)
@@ -131,7 +136,7 @@ class Engine(ABC):
         """The most rows that share one combination of keys."""
 
     @abstractmethod
-    def frames(self, purpose: str, values: Sequence[Expr], where: Expr) -> Iterator[pl.DataFrame]:
+    def batches(self, purpose: str, values: Sequence[Expr], where: Expr) -> Iterator[Batch]:
         """The values, a batch of rows at a time."""
 
     @abstractmethod
@@ -180,9 +185,20 @@ class Rows:
         inputs = fetched(fold.inputs)
         kept = self._kept if self._kept_inputs.issuperset(inputs) else None
         try:
-            return fold.run(self._followed(fold.purpose, self._read(fold, inputs) if kept is None else kept))
+            batches = self._followed(fold.purpose, self._read(fold, inputs) if kept is None else kept)
+            return fold.run_on_threads(batches, pl.thread_pool_size()) if fold.threaded else fold.run(batches)
         finally:
             self._bar.clear()
+
+    def thinned(self, fold: Fold, share: float) -> Rows:
+        """A share of the rows, spread over the table, for a cheap first guess. The rows must be in memory."""
+        part = Rows(self._engine, self._where)
+        batches = list(self._read(fold, fetched(fold.inputs)))
+        runs = (run for batch in batches for run in batch.blocks(_BATCH_RUN))
+        pieces = [next(run.blocks(max(1, int(run.size * share)))) for run in runs]
+        arrays = {value: np.concatenate([piece[value] for piece in pieces]) for value in self._kept_inputs}
+        part._kept, part._kept_inputs = [Batch(arrays, sum(piece.size for piece in pieces))], self._kept_inputs
+        return part
 
     def _followed(self, purpose: str, batches: Iterable[Batch]) -> Iterator[Batch]:
         done = 0
@@ -202,9 +218,8 @@ class Rows:
         self._kept = None
         kept: list[Batch] = []
         size = 0
-        for frame in self._engine.frames(fold.purpose, inputs, self._where):
-            batch = batch_of(frame, inputs)
-            size += 0 if self._engine.in_memory else 8 * frame.height * frame.width
+        for batch in self._engine.batches(fold.purpose, inputs, self._where):
+            size += 0 if self._engine.in_memory else 8 * batch.size * len(inputs)
             if size <= KEPT_BYTES:
                 kept.append(batch)
             else:

@@ -16,7 +16,7 @@ def engine_for(data: Any) -> Engine:
     if isinstance(data, Engine):
         return data
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
-        return PolarsEngine(data.lazy(), in_memory=isinstance(data, pl.DataFrame))
+        return PolarsEngine(data)
     kinds = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(data).__mro__}
     if any(name == "DuckDBPyRelation" for _, name in kinds):
         from svypolars.engines.duckdb import DuckDBEngine
@@ -26,8 +26,8 @@ def engine_for(data: Any) -> Engine:
         from svypolars.engines import arrow
 
         if kinds & {("pandas", "DataFrame"), ("pyarrow", "Table"), ("pyarrow", "RecordBatch")}:
-            return PolarsEngine(arrow.frame_of(data).lazy(), in_memory=True)
-        return PolarsEngine(arrow.scan_stream(data), in_memory=False)
+            return PolarsEngine(arrow.frame_of(data))
+        return PolarsEngine(arrow.scan_stream(data))
     raise SurveyError(
         "The data must be a Polars frame, an Arrow table or stream, a pandas frame, a DuckDB relation or a "
         f"Spark frame, not {type(data).__name__}. Open a file with sv.scan(path)."

@@ -11,7 +11,8 @@ import duckdb
 import polars as pl
 
 from svypolars.engines import portable
-from svypolars.engines.base import record
+from svypolars.engines.base import batch_of, record
+from svypolars.engines.folds import Batch
 from svypolars.engines.sql import SOURCE, TEMPLATES, SqlEngine
 from svypolars.errors import SurveyError
 from svypolars.expressions.columns import Columns
@@ -134,10 +135,10 @@ class DuckDBEngine(SqlEngine):
         with reported():
             return pl.DataFrame(self._table(text, tables).to_arrow_table())
 
-    def frames(self, purpose: str, values: Sequence[Expr], where: Expr) -> Iterator[pl.DataFrame]:
+    def batches(self, purpose: str, values: Sequence[Expr], where: Expr) -> Iterator[Batch]:
         text, tables = self.row_query(values, where)
         record(purpose, lambda: _with(text, tables))
         rows = max(2048, min(_BATCH_ROWS, 2**23 // max(len(values), 1)))
         with reported(), self._table(text, tables).to_arrow_reader(rows) as reader:
             for batch in reader:
-                yield pl.DataFrame(batch)
+                yield batch_of(pl.DataFrame(batch), values)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,13 +15,14 @@ from svypolars.expressions.tree import Expr
 from svypolars.inference.arrays import Array
 
 # A block of this many doubles stays in a core's cache between the steps of a kernel.
-_BLOCK_CELLS = 2**17
+_BLOCK_CELLS = 2**18
+_MOST_CELLS = 2**21
 
 
 def block_rows(width: int) -> int:
-    """How many rows of `width` values make a block. Very wide blocks are kept tall enough for BLAS."""
-    least = 512 if width <= 8192 else max(1, 2**22 // width)
-    return int(np.clip(_BLOCK_CELLS // max(width, 1), least, 32768))
+    """How many rows of `width` values make a block. Wide blocks are kept tall enough to repay their Python calls."""
+    width = max(width, 1)
+    return min(max(_BLOCK_CELLS // width, min(2000, _MOST_CELLS // width), 1), 131_072)
 
 
 @dataclass(frozen=True)
@@ -45,10 +48,9 @@ class Batch:
 
     def stack(self, expressions: Sequence[Expr]) -> Array:
         """The values as the rows of a new matrix."""
-        matrix = np.empty((len(expressions), self.size))
-        for row, expression in zip(matrix, expressions, strict=True):
-            row[:] = self[expression]
-        return matrix
+        arrays, rows = self.arrays, slice(None) if self.selection is None else self.selection
+        parts = [self[value] if value.op == "literal" else arrays[value][rows] for value in expressions]
+        return np.concatenate(parts or [np.zeros(0)], dtype=np.float64).reshape(len(parts), self.size)
 
     def take(self, rows: Array) -> Batch:
         """The rows at these positions."""
@@ -83,6 +85,8 @@ class Fold:
     width: int
     update: Callable[[Any, Batch], Any]
     merge: Callable[[Any, Any], Any] = add
+    threaded: bool = False
+    """Whether to run batches on several threads: for small states, and long operations that free the GIL."""
 
     @classmethod
     def of(
@@ -107,6 +111,20 @@ class Fold:
                 for block in batch.blocks(block_rows(self.width)):
                     state = self.update(state, block)
         return state
+
+    def run_on_threads(self, batches: Iterable[Batch], threads: int) -> Any:
+        """As `run`. States are merged in the batches' order, so the result does not depend on timing."""
+
+        def states(pool: ThreadPoolExecutor) -> Iterator[Any]:
+            pending: deque[Future[Any]] = deque()
+            for part in (part for batch in batches for part in batch.blocks(4 * block_rows(self.width))):
+                pending.append(pool.submit(self.run, [part]))
+                if len(pending) > threads:
+                    yield pending.popleft().result()
+            yield from (future.result() for future in pending)
+
+        with ThreadPoolExecutor(threads) as pool:
+            return self.combine(states(pool))
 
     def combine(self, states: Iterable[Any]) -> Any:
         """One state from several; None if no rows were seen."""

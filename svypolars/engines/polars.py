@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
+import math
 import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from functools import cached_property
 
 import polars as pl
 
-from svypolars.engines.base import Aggregate, Engine, record
+from svypolars.engines.base import Aggregate, Engine, batch_of, record
+from svypolars.engines.folds import Batch
 from svypolars.engines.portable import portable
 from svypolars.errors import SurveyError
 from svypolars.expressions.columns import HIDDEN, Columns, Sql
-from svypolars.expressions.tree import TRUE, Expr, Lookup, key_names, lookups_in
+from svypolars.expressions.tree import TRUE, Expr, Lookup, all_of, key_names, lookups_in
 
 _OPERATIONS: dict[str, Callable[..., pl.Expr]] = {
     "+": operator.add,
@@ -47,6 +50,8 @@ _OPERATIONS: dict[str, Callable[..., pl.Expr]] = {
     "abs": pl.Expr.abs,
 }
 _BATCH_ROWS = 131_072
+# Below this many rows, the streaming engine takes longer to start than the other takes to finish.
+_SMALL_ROWS = 20_000
 
 
 @contextlib.contextmanager
@@ -86,7 +91,9 @@ class _Plan:
     def emit(self, node: Expr) -> pl.Expr:
         if (known := self._emitted.get(node)) is not None:
             return known
-        if node.op == "column":
+        if (simpler := self._engine.simplified(node)) != node:
+            result = self.emit(simpler)
+        elif node.op == "column":
             result = self._engine.column(node.value)
         elif node.op == "literal":
             result = pl.lit(node.value, dtype=pl.Float64 if isinstance(node.value, float) else None)
@@ -101,7 +108,7 @@ class _Plan:
         return [self.emit(value).alias(name) for name, value in zip(names, values, strict=True)]
 
     def filtered(self, where: Expr) -> pl.LazyFrame:
-        return self.frame if where == TRUE else self.frame.filter(self.emit(where))
+        return self.frame if self._engine.simplified(where) == TRUE else self.frame.filter(self.emit(where))
 
 
 class PolarsEngine(Engine):
@@ -109,10 +116,35 @@ class PolarsEngine(Engine):
 
     name = "Polars"
 
-    def __init__(self, frame: pl.LazyFrame, *, in_memory: bool) -> None:
-        self.frame, self.in_memory = frame, in_memory
+    def __init__(self, frame: pl.DataFrame | pl.LazyFrame, held: Mapping[str, pl.Series] | None = None) -> None:
+        """`held` has those of a lazy frame's columns that are already in memory, if its source is."""
+        if isinstance(frame, pl.DataFrame):
+            held = {series.name: series for series in frame.get_columns()}
+        self.frame, self.in_memory, self._held = frame.lazy(), held is not None, held or {}
+        self._complete: dict[str, bool] = {}
         with reported():
             self.columns = Columns(dict(frame.collect_schema()))
+
+    def _derived(self, frame: pl.LazyFrame, changed: Container[str]) -> PolarsEngine:
+        held = {name: series for name, series in self._held.items() if name not in changed}
+        return PolarsEngine(frame, held if self.in_memory else None)
+
+    def _is_complete(self, name: str) -> bool:
+        if name not in self._complete and (series := self._held.get(name)) is not None:
+            # A sum is NaN if any value is, and is the quickest way to look.
+            self._complete[name] = not (series.has_nulls() or (series.dtype.is_float() and math.isnan(series.sum())))
+        return self._complete.get(name, False)
+
+    def simplified(self, expression: Expr) -> Expr:
+        op, args = expression.op, expression.args
+        if op in ("is_number", "not_null", "null_as_nan") and args[0].op == "column":
+            if self._is_complete(args[0].value):
+                return args[0] if op == "null_as_nan" else TRUE
+        elif op == "and":
+            return all_of(map(self.simplified, args))
+        elif op == "when" and self.simplified(args[0]) == TRUE and args[1].op != "literal":
+            return self.simplified(args[1])
+        return expression
 
     @cached_property
     def _positions(self) -> dict[str, int]:
@@ -123,9 +155,10 @@ class PolarsEngine(Engine):
         return pl.nth(self._positions[name]) if name == "*" or name.startswith("^") else pl.col(name)
 
     def _run(self, purpose: str, query: pl.LazyFrame) -> pl.DataFrame:
+        small = any(len(series) < _SMALL_ROWS for series in itertools.islice(self._held.values(), 1))
         with reported():
             record(purpose, query.explain)
-            return query.collect(engine="streaming")
+            return query.collect(engine="in-memory" if small else "streaming")
 
     def _aggregate(
         self, purpose: str, keys: Sequence[Expr], aggregates: Sequence[Aggregate], where: Expr, limit: int | None
@@ -162,17 +195,43 @@ class PolarsEngine(Engine):
         sizes = plan.frame.group_by(plan.named(key_names(len(keys)), keys)).len()
         return int(self._run("size the largest unit", sizes.select(pl.col("len").max())).item())
 
-    def frames(self, purpose: str, values: Sequence[Expr], where: Expr) -> Iterator[pl.DataFrame]:
-        plan = _Plan(self, [*values, where])
+    def _selection(self, values: Sequence[Expr], where: Expr) -> pl.LazyFrame:
+        plan = _Plan(self, [*values, where], ordered=self.in_memory)
         names = [f"{HIDDEN}value{position}" for position in range(len(values))]
-        selected = plan.named(names, values) or [pl.lit(0).alias(HIDDEN)]
-        query = plan.filtered(where).with_columns(selected).select(names or HIDDEN)
-        if self.in_memory:
-            yield from self._run(purpose, query).iter_slices(_BATCH_ROWS)
+        return (
+            plan.filtered(where)
+            .with_columns(plan.named(names, values) or pl.lit(0).alias(HIDDEN))
+            .select(names or HIDDEN)
+        )
+
+    def batches(self, purpose: str, values: Sequence[Expr], where: Expr) -> Iterator[Batch]:
+        if not self.in_memory:
+            query = self._selection(values, where)
+            with reported():
+                record(purpose, query.explain)
+                for frame in query.collect_batches(engine="streaming"):
+                    yield batch_of(frame, values)
             return
-        with reported():
-            record(purpose, query.explain)
-            yield from query.collect_batches(engine="streaming")
+        # Where no row is left out, a column that is already in memory is read in place.
+        found: dict[Expr, pl.Series] = {}
+        if self.simplified(where) == TRUE:
+            plain = {value: self.simplified(value) for value in values}
+            found = {
+                key: self._held[item.value]
+                for key, item in plain.items()
+                if item.op == "column" and item.value in self._held
+            }
+        rest = [value for value in values if value not in found]
+        computed = self._run(purpose, self._selection(rest, where)).get_columns() if rest or not found else []
+        found |= zip(rest, computed, strict=False)
+        size = len([*found.values(), *computed][0])
+        for start in range(0, size, _BATCH_ROWS):
+            parts = (
+                found.items()
+                if size <= _BATCH_ROWS
+                else ((key, series.slice(start, _BATCH_ROWS)) for key, series in found.items())
+            )
+            yield Batch({key: series.to_numpy() for key, series in parts}, min(_BATCH_ROWS, size - start))
 
     def with_columns(self, named: Mapping[str, pl.Expr | Sql | Expr]) -> PolarsEngine:
         plan = _Plan(self, [value for value in named.values() if isinstance(value, Expr)], ordered=True)
@@ -181,7 +240,7 @@ class PolarsEngine(Engine):
             for name, value in named.items()
         ]
         frame = plan.frame.with_columns(added).drop(pl.selectors.starts_with(f"{HIDDEN}lookup"))
-        return PolarsEngine(frame, in_memory=self.in_memory)
+        return self._derived(frame, named)
 
     def native(self, value: pl.Expr | Sql) -> pl.Expr:
         """A user's expression, after checking the columns that it names."""
@@ -204,10 +263,11 @@ class PolarsEngine(Engine):
     def numbered(self, name: str) -> PolarsEngine:
         plain = [key for key, kind in self.columns.types.items() if not kind.is_nested() and kind != pl.Object]
         contents = pl.struct(self.column(key).alias(str(place)) for place, key in enumerate(plain))
-        return PolarsEngine(self.frame.with_columns(contents.rank("ordinal").alias(name)), in_memory=self.in_memory)
+        return self._derived(self.frame.with_columns(contents.rank("ordinal").alias(name)), [name])
 
     def head(self, rows: int) -> PolarsEngine:
-        return PolarsEngine(self.frame.head(rows), in_memory=self.in_memory)
+        held = {name: series.head(rows) for name, series in self._held.items()}
+        return PolarsEngine(self.frame.head(rows), held if self.in_memory else None)
 
     def export(self, added: Mapping[str, Expr], where: Expr) -> pl.LazyFrame:
         plan = _Plan(self, [*added.values(), where], ordered=True)

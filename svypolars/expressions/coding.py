@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from typing import Protocol
 
 import numpy as np
 import polars as pl
@@ -90,14 +91,24 @@ def inputs_of(columns: Iterable[ModelColumn]) -> tuple[Expr, ...]:
     return tuple(dict.fromkeys(parts))
 
 
-def fill(columns: Sequence[ModelColumn], read: Callable[[Expr], Array], size: int) -> Array:
+class Block(Protocol):
+    """Some rows' values of the `inputs_of` the columns."""
+
+    def __getitem__(self, expression: Expr) -> Array: ...
+
+    def stack(self, expressions: Sequence[Expr]) -> Array:
+        """Several, as the rows of a new matrix."""
+
+
+def fill(columns: Sequence[ModelColumn], block: Block) -> Array:
     """The model matrix of some rows, transposed: each column's values lie together."""
-    matrix = np.empty((len(columns), size))
-    for row, column in zip(matrix, columns, strict=True):
-        parts = [*map(read, column.numbers), *(read(code) == level for code, level in column.levels)]
-        row[:] = parts[0] if parts else 1.0
-        for part in parts[1:]:
-            row *= part
+    matrix = block.stack([column.numbers[0] if column.numbers else ONE for column in columns])
+    for place, column in enumerate(columns):
+        if column.levels or len(column.numbers) > 1:
+            for number in column.numbers[1:]:
+                matrix[place] *= block[number]
+            for code, level in column.levels:
+                matrix[place] *= block[code] == level
     return matrix
 
 

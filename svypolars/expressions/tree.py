@@ -14,6 +14,8 @@ from svypolars.inference.arrays import Array
 
 FUNCTIONS = ("exp", "log", "log2", "log10", "sqrt", "abs")
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+# Up to this many keys, a dict matches them sooner than a join starts.
+_FEW_KEYS = 1_000
 
 
 class Expr:
@@ -169,6 +171,11 @@ class KeyTable:
         """The entry for each combination in `found`, which holds one series of `length` per key."""
         if not self.keys or not length:
             return np.zeros(length, dtype=np.intp)
+        if length + self.size <= _FEW_KEYS and not any(series.dtype.is_float() for series in found):
+            places = {key: place for place, key in enumerate(self.frame.iter_rows())}
+            known = [places.get(key) for key in zip(*(series.to_list() for series in found), strict=True)]
+            if len(places) == self.size and None not in known:
+                return np.array(known, dtype=np.intp)
         names = key_names(len(self.keys))
         joined = pl.DataFrame(dict(zip(names, found, strict=True))).join(
             self.frame.with_row_index(), on=names, how="left", nulls_equal=True, maintain_order="left"

@@ -76,11 +76,22 @@ def mapped(jacobian: Array, covariance: Array) -> Array:
     return (result + result.T) / 2
 
 
+def row_products(left: Array, right: Array) -> Array:
+    """left × right', for matrices that hold a variable in each row.
+
+    BLAS has a faster kernel for products of under a million multiplications, so narrow ones go in slices.
+    """
+    step = 2**19 // max(len(left) * len(right), 1)
+    if step < 256 or step >= left.shape[1]:
+        return left @ right.T
+    return np.add.reduce([left[:, at : at + step] @ right[:, at : at + step].T for at in range(0, left.shape[1], step)])
+
+
 def weighted_grams(columns: Array, weights: Array) -> Array:
     """X diag(w) X' for each row w of `weights`, where X holds a variable in each row."""
     size, count = len(columns), len(weights)
-    if count <= size // 2 or size > 64:
-        return np.stack([(columns * row) @ columns.T for row in weights])
+    if count <= size // 2 or count == 1 or size > 64:
+        return np.array([row_products(columns * row, columns) for row in weights])
     first, second = np.triu_indices(size)
     grams = np.empty((count, size, size))
     grams[:, first, second] = grams[:, second, first] = weights @ (columns[first] * columns[second]).T

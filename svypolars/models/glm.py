@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,20 +16,25 @@ from svypolars.errors import SurveyError, listing, one_of, warn
 from svypolars.expressions.coding import ModelColumn, term_label
 from svypolars.expressions.columns import Columns
 from svypolars.expressions.formula import formula
+from svypolars.expressions.tree import TRUE, KeyTable
 from svypolars.expressions.variables import Variable
+from svypolars.inference.arrays import condition
 from svypolars.inference.hypothesis_test import HypothesisTest
 from svypolars.models import solver
 from svypolars.models.constraints import Null, null_values, places_of
 from svypolars.models.families import Family, Quasi
 from svypolars.models.fit import Fit
 from svypolars.models.frame import Frame, Terms, read_frame, response_of
-from svypolars.models.linear import LinearModel
+from svypolars.models.linear import WELL_CONDITIONED, LinearModel
 from svypolars.models.links import Link
 from svypolars.models.refits import REFITS
 from svypolars.models.scan import scan
 from svypolars.models.score import Restriction, Scored, score_hypothesis, scored
 from svypolars.models.solver import Domain, Solution
 from svypolars.variances.survey import Survey
+
+_PILOT_SHARE = 1 / 16
+_PILOT_ROWS_PER_COLUMN = 2_000
 
 
 @dataclass(frozen=True)
@@ -119,7 +125,13 @@ class GlmFit(Fit):
     def _extension(self, added: Terms) -> _Extension:
         request, own = self._specification, self._solution
         terms = request.terms.extended(added)
-        frame = read_frame(self._survey, request.response, terms, request.quasi)
+        engine = self._survey.engine
+        if engine.simplified(added.present) == TRUE:
+            new = {key: variable for key, variable in terms.variables.items() if key not in self._factors}
+            factors = {**self._factors, **engine.factors(new, own.domain.where)}
+            frame = Frame(own.model.response, factors, KeyTable(), (replace(own.domain, labels=terms.labels),))
+        else:
+            frame = read_frame(self._survey, request.response, terms, request.quasi)
         (domain,), coded, split = frame.domains, terms.coded(frame.factors), 1 + len(request.terms.terms)
         terms.warn_of_empty(coded, split - 1)
         if not (columns := tuple(column for term in coded[split:] for column in term)):
@@ -202,12 +214,28 @@ def fit_of(survey: Survey, request: Specification, solution: Solution, frame: Fr
     )
 
 
+def _from_pilot(rows: Rows, model: LinearModel, domain: Domain) -> Solution | None:
+    """Start a large fit from one to a few of its rows, which halves its passes. None if anything is amiss."""
+    share = max(_PILOT_SHARE, _PILOT_ROWS_PER_COLUMN * model.size / domain.n)
+    if share > 0.25 or (model.quasi.natural and model.quasi.is_named("gaussian")):
+        return None
+    part = rows.thinned(model.first_step(domain.weight, domain.average), share)
+    with contextlib.suppress(SurveyError):
+        pilot = run(part, solver.fit(model, replace(domain, n=int(domain.n * share)), rough=True))
+        if pilot.model.size == model.size and pilot.model.basis is None:
+            solution = run(rows, solver.solve(model, domain, pilot.beta))
+            return solution if condition(solution.sums.information) <= WELL_CONDITIONED else None
+    return None
+
+
 def fit_glm(survey: Survey, request: Specification) -> GlmFit:
     """Fit one model to the whole domain."""
     frame = read_frame(survey, request.response, request.terms, request.quasi)
     (domain,), coded = frame.domains, request.terms.coded(frame.factors)
     request.terms.warn_of_empty(coded)
     model = request.model(frame, coded)
-    solution = run(_rows(survey, domain), solver.fit(model, domain))
+    rows = _rows(survey, domain)
+    solution = _from_pilot(rows, model, domain) if survey.engine.in_memory else None
+    solution = solution or run(rows, solver.fit(model, domain))
     warn_of_dropped(model.names, solution.model.names)
     return fit_of(survey, request, solution, frame)

@@ -12,7 +12,7 @@ from svypolars.engines.folds import Batch, Fold
 from svypolars.engines.passes import Passes
 from svypolars.expressions.coding import ModelColumn, fill, inputs_of
 from svypolars.expressions.tree import ONE, ZERO, Expr, total_of
-from svypolars.inference.arrays import Array, independent_columns, triangle
+from svypolars.inference.arrays import Array, independent_columns, row_products, triangle
 from svypolars.models.model import Model
 
 # Cross-products lose this factor of precision. Past it, the columns are made orthogonal first.
@@ -41,7 +41,7 @@ class LinearModel(Model):
 
     def matrix(self, batch: Batch) -> Array:
         """X in the working basis, transposed."""
-        matrix = fill(self.columns, batch.__getitem__, batch.size)
+        matrix = fill(self.columns, batch)
         return matrix if self.basis is None else self.basis.T @ matrix
 
     def index(self, batch: Batch, beta: Array) -> tuple[Array, Array]:
@@ -70,9 +70,9 @@ class LinearModel(Model):
             matrix, (curvature, working) = self.matrix(batch), self._start(batch, weight, average)
             constant = np.broadcast_to(self.quasi.link.function(np.array([average])), batch.size)
             weighted = matrix * curvature
-            return [weighted @ matrix.T, weighted @ (np.stack([working, constant]) - batch[self.offset]).T]
+            return [row_products(weighted, matrix), weighted @ (np.stack([working, constant]) - batch[self.offset]).T]
 
-        return Fold.of("start the fit", (*self.inputs, weight), 2 * self.size, kernel)
+        return Fold.of("start the fit", (*self.inputs, weight), self.size, kernel)
 
     def orthogonalized(self, weight: Expr, average: float) -> Passes[LinearModel]:
         """Drop each column that earlier ones span, and take an orthonormal basis from a running QR of the rest."""

@@ -143,4 +143,4 @@ class Model(ABC):
             each = [block(y, *self.index(batch, beta), row[None, :]) for beta, row in zip(betas, w, strict=True)]
             return [np.concatenate(part) for part in zip(*each, strict=True)]
 
-        return Fold.of(purpose, (*self.inputs, *weights.inputs), 2 * (self.size + weights.count), kernel)
+        return Fold.of(purpose, (*self.inputs, *weights.inputs), self.size + 2 * weights.count, kernel)

@@ -28,7 +28,7 @@ class NewRows:
 
     def __init__(self, data: Any, fitted: Columns, factors: Mapping[str, Factor]) -> None:
         self._frame = small_table(data)
-        self._engine = PolarsEngine(self._frame.lazy(), in_memory=True)
+        self._engine = PolarsEngine(self._frame)
         self._fitted = fitted
         self._factors = {factor.table.code: factor for factor in factors.values()}
 

@@ -13,7 +13,8 @@ from svypolars.engines.base import sum_of
 from svypolars.engines.folds import Batch, Fold
 from svypolars.errors import SurveyError, listing, warn
 from svypolars.expressions.coding import ModelColumn, fill, inputs_of
-from svypolars.expressions.tree import ONE, Expr, when
+from svypolars.expressions.tree import ONE, when
+from svypolars.expressions.variables import Variable
 from svypolars.inference.arrays import Array, inverse, ratio, unit_scale, whitener
 from svypolars.inference.distributions import t_two_sided
 from svypolars.inference.hypothesis_test import HypothesisTest, hypothesis
@@ -31,6 +32,7 @@ from svypolars.variances.values import Values
 
 # Candidates of one column need only variances, and those of several need covariances, so fewer fit in a pass.
 _COLUMNS_PER_PASS = {False: 4096, True: 256}
+_COLUMNS_IN_CACHE = 32
 
 _Row = tuple[float, float, float, float, int]
 
@@ -56,16 +58,22 @@ def _cross_products(null: Solution, columns: Sequence[ModelColumn], observed: bo
 
     def kernel(batch: Batch) -> list[Array]:
         (own, eta), y, w = model.index(batch, null.beta), batch[model.response], batch[weight]
-        mean, added = quasi.mean(eta), fill(columns, batch.__getitem__, batch.size)
+        mean = quasi.mean(eta)
         expected = w * quasi.curvature(y, eta, mean)
         left = [w * quasi.residual(y, eta, mean), own * expected]
         if observed:
             left.append(own * (w * quasi.curvature(y, eta, mean, observed)))
-        factors = np.vstack(left).T
-        squares = (added * expected) @ added.T if joint else np.square(added) @ expected
-        return [own @ factors, added @ factors, squares]
+        factors = np.vstack(left)
+        products, squares = [], []
+        step = len(columns) if joint else _COLUMNS_IN_CACHE
+        for start in range(0, len(columns), step):
+            added = fill(columns[start : start + step], batch)
+            products.append(added @ factors.T)
+            squares.append((added * expected) @ added.T if joint else np.square(added, out=added) @ expected)
+        return [own @ factors.T, np.concatenate(products), np.concatenate(squares)]
 
-    return Fold.of("score the candidates", (*model.inputs, weight, *inputs_of(columns)), len(columns), kernel)
+    fold = Fold.of("score the candidates", (*model.inputs, weight, *inputs_of(columns)), len(columns), kernel)
+    return replace(fold, threaded=not joint)
 
 
 def _score(
@@ -103,9 +111,11 @@ def _score(
 
         def evaluate(batch: Batch) -> Array:
             gradient, residual = model.estimating_function(batch, null.beta)
-            values = fill(columns, batch.__getitem__, batch.size)
-            values -= projection @ gradient
-            values *= residual
+            values = fill(columns, batch)
+            for start in range(0, len(values), _COLUMNS_IN_CACHE):
+                part = slice(start, start + _COLUMNS_IN_CACHE)
+                values[part] -= projection[part] @ gradient
+                values[part] *= residual
             return (values - centre if survey.is_superpopulation else values).T
 
         design = linearized(
@@ -162,23 +172,24 @@ def _batches(candidates: Sequence[_Candidate], joint: bool) -> Iterator[list[_Ca
 
 def _complete(survey: Survey, null: Solution, null_terms: Terms, candidates: Sequence[Terms]) -> list[_Candidate]:
     """Code the candidates that keep the null model's rows. A null in a number shows up later, as NaN."""
-    extended = {}
+    extended, coded = {}, []
     for place, added in enumerate(candidates):
+        first = next(iter(added.variables.values()), None)
+        if first and len(added.variables) == 1 and _is_plain_number(first) and added.intercept and not added.offsets:
+            coded.append(_Candidate(place, (ModelColumn(first.label, first.label, (first.value,)),)))
+            continue
         try:
             extended[place] = null_terms.extended(added)
         except SurveyError:
             continue
     variables = {key: item for terms in extended.values() for key, item in terms.variables.items()}
-    hiding = {
-        item.present: None for item in variables.values() if item.categorical or not _propagates_nulls(item.value)
-    }
+    hiding = {item.present: None for item in variables.values() if not _is_plain_number(item)}
     gaps = {present: sum_of(when(present, 0.0, ONE)) for present in hiding}
     found = (
         survey.engine.aggregate("count the candidates' nulls", [], gaps.values(), null.domain.where) if gaps else None
     )
     incomplete = {present for present, gap in gaps.items() if found and found[gap].any()}
     factors = survey.engine.factors(variables, null.domain.where)
-    coded = []
     for place, terms in extended.items():
         if not any(item.present in incomplete for item in terms.variables.values()):
             own = {key: replace(factors[key], variable=item) for key, item in terms.variables.items() if key in factors}
@@ -187,8 +198,9 @@ def _complete(survey: Survey, null: Solution, null_terms: Terms, candidates: Seq
     return coded
 
 
-def _propagates_nulls(value: Expr) -> bool:
-    return value.op == "column" or (value.op == "float" and value.args[0].op == "column")
+def _is_plain_number(variable: Variable) -> bool:
+    value = variable.value.args[0] if variable.value.op == "float" else variable.value
+    return value.op == "column" and not variable.categorical
 
 
 def scan(

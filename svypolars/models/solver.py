@@ -88,7 +88,9 @@ def _no_solution(model: Model, step: Array, information: Array) -> NoSolutionErr
     return NoSolutionError(f"The fit did not converge, or cannot identify {moving}. Try other starting values.")
 
 
-def solve(model: Model, domain: Domain, start: Array, fallback: Array | None = None) -> Passes[Solution]:
+def solve(
+    model: Model, domain: Domain, start: Array, fallback: Array | None = None, rough: bool = False
+) -> Passes[Solution]:
     """Halve a step that overshoots or leaves the family's bounds. `fallback` replaces a start that is out of them."""
     weights = Weights(domain.weight)
     beta, step, first = start, np.zeros_like(start), None
@@ -115,7 +117,10 @@ def solve(model: Model, domain: Domain, start: Array, fallback: Array | None = N
         unit = max(abs(misfit), 1e-6 * abs(first.deviance)) / domain.n
         logger.debug("fit, pass %d: deviance %.10g, squared step %.3g", number, deviance, slope)
         rounding = abs(slope) <= 1e-28 * quadratic(sums.information, beta)
-        if rounding or (abs(slope) <= _TOLERANCE * unit and length <= 1e-8 * unit):
+        # With the natural link the error left after a step is of the order of its square, so the step need
+        # only be too short to move the information.
+        tolerance = 1.0 if rough else _TOLERANCE * (domain.n if model.quasi.natural else 1)
+        if rounding or (abs(slope) <= tolerance * unit and length <= max(1e-8, 10 * tolerance) * unit):
             if np.isfinite(condition(sums.information)):
                 return Solution(model, domain, beta + step, sums, number)
             scale = unit_scale(sums.information)
@@ -127,8 +132,11 @@ def solve(model: Model, domain: Domain, start: Array, fallback: Array | None = N
     raise _no_solution(model, step, (first or sums).information)
 
 
-def fit(model: Model, domain: Domain, start: Array | None = None) -> Passes[Solution]:
-    """Solve from the user's coefficients `start`. A linear model finds its own, and loses any collinear columns."""
+def fit(model: Model, domain: Domain, start: Array | None = None, rough: bool = False) -> Passes[Solution]:
+    """Solve from the user's coefficients `start`. A linear model finds its own, and loses any collinear columns.
+
+    A `rough` fit stops within a standard error of the solution.
+    """
     if not isinstance(model, LinearModel):
         return (yield from solve(model, domain, np.zeros(0) if start is None else start))
     gram, right = yield model.first_step(domain.weight, domain.average)
@@ -138,7 +146,8 @@ def fit(model: Model, domain: Domain, start: Array | None = None) -> Passes[Solu
     if condition(gram) > WELL_CONDITIONED:
         model = yield from model.orthogonalized(domain.weight, domain.average)
         gram, right = yield model.first_step(domain.weight, domain.average)
-    return (yield from solve(model, domain, *(inverse(gram) @ right).T))
+    first, fallback = (inverse(gram) @ right).T
+    return (yield from solve(model, domain, first, fallback, rough))
 
 
 def refit(solution: Solution, tilt: Expr) -> Passes[Solution]:

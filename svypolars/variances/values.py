@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,11 @@ from svypolars.engines.folds import Batch, Fold
 from svypolars.expressions.tree import Expr, KeyTable
 from svypolars.inference.arrays import Array
 from svypolars.limits import check_table
+
+# Up to this many numbers, setting up a sparse product costs more than it saves.
+_FEW_CELLS = 2**14
+# With this many values to a row and fewer units, a block's work is long enough to share among threads.
+_WIDE = 500
 
 Matrix = Any
 """A NumPy array or a SciPy sparse array."""
@@ -29,8 +34,12 @@ def spread(codes: Array, count: int, values: Array) -> Matrix:
     rows, width = values.shape
     if count == 1:
         return values
-    columns = (codes[:, None] * width + np.arange(width)).ravel()
-    return sparse.csr_array((values.ravel(), columns, np.arange(rows + 1) * width), shape=(rows, count * width))
+    kind = np.int32 if max(rows, count) * width < 2**31 else np.int64
+    columns = np.empty((rows, width), dtype=kind)
+    for place in range(width):
+        columns[:, place] = codes * width + place
+    starts = np.arange(0, (rows + 1) * width, width, dtype=kind)
+    return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(rows, count * width))
 
 
 @dataclass(frozen=True)
@@ -45,7 +54,15 @@ def sum_by_code(codes: Array, count: int, weight: Array, block: Matrix | Outer) 
     """The weighted sums of the rows that share a code."""
     if isinstance(block, Outer):
         return (spread(codes, count, block.left * weight[:, None]).T @ block.right).reshape(count, -1)
-    return dense(spread(codes, count, weight[:, None]).T @ block)
+    if isinstance(block, np.ndarray) and len(codes) * block.shape[1] <= _FEW_CELLS:
+        return np.array([np.bincount(codes, weight * column, count) for column in block.T]).T
+    members = spread(codes, count, weight[:, None]).T
+    if isinstance(block, np.ndarray) and block.flags.f_contiguous and count > 1:
+        # SciPy copies a block into row order. That is slower than the sums, unless it is done in small pieces.
+        if len(codes) > 4096:
+            return np.array([members @ column for column in block.T]).T
+        return np.hstack([members @ block[:, start : start + 32] for start in range(0, block.shape[1], 32)])
+    return dense(members @ block)
 
 
 def sum_by_weights(weights: Matrix, block: Matrix | Outer) -> Array:
@@ -144,4 +161,5 @@ def unit_totals(engine: Engine, values: Values, weight: Expr, units: KeyTable) -
         return state
 
     fold = Fold("total the values by unit", (*values.inputs, weight, code), values.block_width, update)
+    fold = replace(fold, threaded=values.width > _WIDE and units.size < _WIDE)
     return (engine.rows(values.where).fold(fold) or [np.zeros(shape)])[0]

@@ -127,15 +127,28 @@ class Weights:
             by_group[found.group] = found.sums.reshape(-1, *by_group.shape[1:])
             totals = by_group.transpose(1, 0, 2).reshape(self.count, -1)
         else:
-            fold = Fold.of(
-                "total the values in each replicate",
-                (*values.inputs, *self.inputs),
-                self.count + values.block_width,
-                lambda batch: [sum_by_weights(self.block(batch), values.evaluate(batch))],
-            )
-            totals = (engine.rows(values.where).fold(fold) or [np.zeros((self.count, values.width))])[0]
+            totals = (
+                engine.rows(values.where).fold(self._totals_fold(values)) or [np.zeros((self.count, values.width))]
+            )[0]
         self.check_finite(engine, values.where, totals)
         return totals
+
+    def _totals_fold(self, values: Values) -> Fold:
+        purpose, inputs, source = "total the values in each replicate", (*values.inputs, *self.inputs), self.source
+
+        def by_block(batch: Batch) -> list[Array]:
+            return [sum_by_weights(self.block(batch), values.evaluate(batch))]
+
+        if self.steps or not (isinstance(source, SuppliedColumns) and isinstance(values, GroupedValues)):
+            return Fold.of(purpose, inputs, self.count + values.block_width, by_block)
+
+        def by_column(batch: Batch) -> list[Array]:
+            """Reads each replicate column where it lies; copying them into a block would take longer than the sums."""
+            block: Matrix = values.evaluate(batch)
+            rows = (block * batch[self.base][:, None] if source.factors else block).T
+            return [np.array([rows @ batch[column] for column in source.columns])]
+
+        return replace(Fold.of(purpose, inputs, values.block_width, by_column), threaded=True)
 
     def _suits_engine(self, engine: Engine, values: GroupedValues) -> bool:
         few = self.count * len(values.expressions) <= _MOST_SUMS

@@ -107,7 +107,7 @@ class LikelihoodFit(Result):
         own, offset = slice(start, start + predictor.size), predictor.terms.offset
 
         def index(batch: Batch) -> tuple[Array, Array]:
-            matrix = fill(predictor.columns, batch.__getitem__, batch.size)
+            matrix = fill(predictor.columns, batch)
             return predictor.basis.T @ matrix, self.coef[own] @ matrix + batch[offset]
 
         rows, inputs = NewRows(data, self._columns, predictor.factors), (offset, *inputs_of(predictor.columns))

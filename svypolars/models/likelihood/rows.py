@@ -27,7 +27,7 @@ def localized(sample: Sample, names: Iterable[str]) -> Sample:
     """The sample with its design columns and `names` collected into memory."""
     hidden = [name for name in sample.engine.columns.types if name.startswith(HIDDEN)]
     frame = sample.engine.collect(list(dict.fromkeys([*sample.fixed_columns(), *hidden, *names])))
-    return sample.reweighted(engine=PolarsEngine(frame.with_row_index(POSITION).lazy(), in_memory=True))
+    return sample.reweighted(engine=PolarsEngine(frame.with_row_index(POSITION)))
 
 
 def column_names(expressions: Iterable[Expr]) -> list[str]:
@@ -44,7 +44,7 @@ class LocalRows:
     @property
     def engine(self) -> PolarsEngine:
         """An engine on just these rows."""
-        return PolarsEngine(self.frame.lazy(), in_memory=True)
+        return PolarsEngine(self.frame)
 
     def read(self, expressions: Sequence[Expr]) -> Batch:
         """The expressions' values."""
@@ -99,7 +99,7 @@ class Predictor:
             if value in batch.arrays and not np.isfinite(batch[value]).all()
         ]:
             raise SurveyError(f"{listing(bad)} has infinite or undefined values. Filter those rows out.")
-        matrix = fill(columns, batch.__getitem__, batch.size).T
+        matrix = fill(columns, batch).T
         kept = independent_columns(triangle(matrix))
         warn_of_dropped([column.name for column in columns], [columns[place].name for place in kept])
         orthogonal, upper = np.linalg.qr(matrix[:, kept])
@@ -138,7 +138,7 @@ class Predictor:
     def on(self, rows: LocalRows) -> tuple[Array, Array]:
         """The matrix and offset for other values of the same rows."""
         batch = rows.read([self.terms.offset, *inputs_of(self.columns)])
-        matrix = fill(self.columns, batch.__getitem__, batch.size).T
+        matrix = fill(self.columns, batch).T
         return matrix @ self.basis, batch[self.terms.offset] + matrix @ self.origin
 
 

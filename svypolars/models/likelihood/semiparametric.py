@@ -103,7 +103,7 @@ def fit_semiparametric(sample: Sample, request: Request, selection: Selection) -
         frame = rows.frame.drop(POSITION).with_columns(pl.Series(name, layout.first.population[stratum]))
         old = sample.structure
         structure = replace(old, weights=None, psu=old.psu[:1], sizes=(Size("population", name),), lonely_psu="adjust")
-        return fit_weighted(Sample(PolarsEngine(frame.lazy(), in_memory=True), structure), request)
+        return fit_weighted(Sample(PolarsEngine(frame), structure), request)
 
     return SemiparametricFit(
         _data=data,
