@@ -2,10 +2,12 @@
 
 from svypolars.designs.constructors import design, preset_design, replicate_design
 from svypolars.designs.design import Design
+from svypolars.engines.macros import install_macros
 from svypolars.estimates.ratio_mean import ratio_mean
 from svypolars.estimates.results import Estimates
 from svypolars.estimates.statistics import Statistic, count, mean, proportion, quantile, ratio, total, variance
 from svypolars.expressions.columns import sql
+from svypolars.files.scanning import scan
 from svypolars.inference.hypothesis_test import HypothesisTest
 from svypolars.models.families import Family
 from svypolars.models.glm import GlmFit
@@ -24,6 +26,7 @@ from svypolars.models.likelihood.options import (
 from svypolars.models.likelihood.results import SemiparametricFit, WeightedFit
 from svypolars.models.links import Link
 from svypolars.models.nonlinear import NonlinearFit
+from svypolars.plots import plot_coefficients, plot_estimates, plot_scan, plot_variances, plot_weights
 
 __all__ = [
     "ByAnyCase",
@@ -48,13 +51,20 @@ __all__ = [
     "WeightedFit",
     "count",
     "design",
+    "install_macros",
     "mean",
+    "plot_coefficients",
+    "plot_estimates",
+    "plot_scan",
+    "plot_variances",
+    "plot_weights",
     "preset_design",
     "proportion",
     "quantile",
     "ratio",
     "ratio_mean",
     "replicate_design",
+    "scan",
     "sql",
     "total",
     "variance",

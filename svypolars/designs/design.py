@@ -12,7 +12,7 @@ import polars as pl
 
 from svypolars.designs import summaries
 from svypolars.designs.estimation import Estimation, Statistics, listed
-from svypolars.engines.base import tracing
+from svypolars.engines.base import listing_of, tracing
 from svypolars.errors import SurveyError, one_of
 from svypolars.estimates import mean_tests, table_tests
 from svypolars.estimates.ratio_mean import RatioMean, estimate_ratio_mean
@@ -121,11 +121,14 @@ class Design(Estimation):
         return fit_semiparametric(sample, Request.of(sample.columns, formula, family, link, dependence), selection)
 
     def _bound(
-        self, method: str, values: Sequence[RowExpression], *, one_each: bool = True
+        self, method: str, values: Sequence[RowExpression], *, one_each: bool = True, labels: int = 0
     ) -> tuple[Survey, list[str]]:
+        """The last `labels` of the columns name classes, and the others hold numbers."""
         sample, names = self._ungrouped(method).bind(values)
         if not names or (one_each and len(names) != len(values)):
             raise SurveyError(f"{method} needs {'one column in each place' if names else 'at least one column'}.")
+        for place, name in enumerate(names):
+            (sample.columns.number if place < len(names) - labels else sample.columns.key)(name)
         return resolve(sample), names
 
     def weights_test(
@@ -148,19 +151,19 @@ class Design(Estimation):
         null = finite(null, "null")
         if by is None:
             return mean_tests.means_test(*self._bound("t_test", [column]), np.array([null]))
-        survey, names = self._bound("t_test", [column, by])
+        survey, names = self._bound("t_test", [column, by], labels=1)
         return mean_tests.t_test(survey, names[0], names[1], null)
 
     def independence_test(self, first: RowExpression, second: RowExpression) -> HypothesisTest:
         """Test that two categorical columns are independent."""
-        survey, names = self._bound("independence_test", [first, second])
+        survey, names = self._bound("independence_test", [first, second], labels=2)
         return table_tests.independence_test(survey, *names)
 
     def goodness_of_fit_test(
         self, column: RowExpression, proportions: Mapping[Any, float] | Sequence[float] | None = None
     ) -> HypothesisTest:
         """Test a column's shares against proportions: by level, in the levels' order, or all equal."""
-        survey, names = self._bound("goodness_of_fit_test", [column])
+        survey, names = self._bound("goodness_of_fit_test", [column], labels=1)
         return table_tests.goodness_of_fit_test(survey, names[0], proportions)
 
     def quadratic_test(self, means: ColumnInput, theta: Callable[[Array], Any], metric: Any) -> HypothesisTest:
@@ -213,10 +216,7 @@ class Design(Estimation):
                 what[0](fresh)
             else:
                 fresh.agg(*what)  # type: ignore[arg-type]
-        end = ";" if self._sample.engine.in_database else ""
-        return "\n\n".join(
-            f"-- Pass {number}: {purpose}\n{text}{end}" for number, (purpose, text) in enumerate(queries, 1)
-        )
+        return listing_of(queries)
 
     def __repr__(self) -> str:
         lines = (

@@ -98,4 +98,6 @@ class Estimation(Transforms):
         One number gives the combined ratio estimator. A dict or frame of each stratum's mean gives the separate one.
         """
         request = RatioMean(column, auxiliary, known)
+        for name in (column, auxiliary):
+            self._sample.columns.number(name)
         return estimate_ratio_mean(resolve(self._ungrouped("ratio_mean")), request, confidence_level(confidence))

@@ -10,9 +10,10 @@ import numpy as np
 import polars as pl
 
 from svypolars.engines.base import Aggregate, sum_of
+from svypolars.engines.folds import Batch, Fold
 from svypolars.errors import SurveyError, listing
 from svypolars.expressions.tree import compare, when
-from svypolars.inference.arrays import ratio
+from svypolars.inference.arrays import Array, ratio
 from svypolars.inference.results import table, with_groups
 from svypolars.sample import Generated, Sample, Supplied
 from svypolars.variances.forms import KINDS, SUPERPOPULATION, has_population
@@ -74,6 +75,21 @@ def describe(survey: Survey) -> pl.DataFrame:
             "lonely_labels": pl.Series([listing(lonely, 50, quoted=False) or None], dtype=pl.String),
         }
     )
+
+
+def weight_histogram(survey: Survey, bins: int) -> tuple[Array, Array]:
+    """The edges of equal bins that span the domain's final weights, and the rows in each."""
+    weight = survey.weight
+    ends = [Aggregate(kind, (weight,)) for kind in ("min", "max")]
+    found = survey.engine.aggregate("find the range of the weights", [], ends, survey.domain)
+    if not found.size:
+        raise SurveyError("No rows are in the domain.")
+    edges = np.histogram_bin_edges([found[end][0] for end in ends], bins)
+
+    def kernel(batch: Batch) -> list[Array]:
+        return [np.histogram(np.clip(batch[weight], edges[0], edges[-1]), edges)[0]]
+
+    return edges, survey.engine.rows(survey.domain).fold(Fold.of("count the weights", [weight], 1, kernel))[0]
 
 
 def _replicate_names(survey: Survey, prefix: str) -> list[str]:

@@ -25,6 +25,7 @@ from svypolars.weighting.cells import Nonresponse, Raking
 from svypolars.weighting.totals import read_margin, read_margins, read_term_totals
 from svypolars.weighting.trimming import Trimming
 
+GENERATED_METHODS = ("jackknife", "brr", "fay", "bootstrap")
 CENTERS = ("estimate", "replicate_mean")
 
 
@@ -66,7 +67,7 @@ class Transforms:
         """Restrict the analysis to a domain. The design stays whole, so every PSU still counts in the variance."""
         return self._with(self._sample.filtered(flattened(conditions)))
 
-    def with_columns(self, *expressions: ColumnInput, **named: RowExpression) -> Self:
+    def with_columns(self, /, *expressions: ColumnInput, **named: RowExpression) -> Self:
         """Add or replace columns, other than those that the design stands on."""
         return self._with(self._sample.with_columns(self._named(expressions, named)))
 
@@ -90,7 +91,7 @@ class Transforms:
         sample = self._sample.with_columns(columns)
         return self._with(sample.restricted([matched]) if how == "inner" else sample)
 
-    def group_by(self, *columns: ColumnInput, **named: RowExpression) -> Self:
+    def group_by(self, /, *columns: ColumnInput, **named: RowExpression) -> Self:
         """Give estimates and GLMs for each group. A null is a group, as in Polars. No columns means no groups."""
         keys = self._named(columns, named)
         computed = {name: value for name, value in keys.items() if not isinstance(value, Expr) or value.value != name}
@@ -114,7 +115,7 @@ class Transforms:
         Each replicate repeats every weight adjustment, whether that is chained before or after this call.
         """
         sample = self._sample
-        one_of(method, ("jackknife", "brr", "fay", "bootstrap"), "replicate method")
+        one_of(method, GENERATED_METHODS, "replicate method")
         if sample.replicates:
             raise SurveyError("The design already has replicates.")
         if sample.variance != "design":

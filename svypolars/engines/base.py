@@ -30,6 +30,7 @@ KEPT_BYTES = 64 * 2**20
 _BATCH_RUN = 32_768
 
 _trace: ContextVar[list[tuple[str, str]] | None] = ContextVar("trace", default=None)
+_rehearsal: ContextVar[bool] = ContextVar("rehearsal", default=False)
 
 
 @contextlib.contextmanager
@@ -43,8 +44,29 @@ def tracing() -> Iterator[list[tuple[str, str]]]:
         _trace.reset(token)
 
 
+def listing_of(queries: Sequence[tuple[str, str]]) -> str:
+    """What `tracing` collected, as a script to read."""
+    return "\n\n".join(f"-- Pass {number}: {purpose}\n{text}" for number, (purpose, text) in enumerate(queries, 1))
+
+
+class _FirstPassError(Exception):
+    """Ends a rehearsal."""
+
+
+def rehearse(work: Callable[[], object]) -> None:
+    """Run `work` for its checks alone: it is stopped when it first asks for rows."""
+    token = _rehearsal.set(True)
+    try:
+        with contextlib.suppress(_FirstPassError):
+            work()
+    finally:
+        _rehearsal.reset(token)
+
+
 def record(purpose: str, text: Callable[[], str]) -> None:
     """Note one pass over the source."""
+    if _rehearsal.get():
+        raise _FirstPassError
     logger.debug("pass: %s", purpose)
     if (queries := _trace.get()) is not None:
         queries.append((purpose, text()))
@@ -135,9 +157,9 @@ class Engine(ABC):
     def largest_group(self, keys: Sequence[Expr]) -> int:
         """The most rows that share one combination of keys."""
 
-    @abstractmethod
     def batches(self, purpose: str, values: Sequence[Expr], where: Expr) -> Iterator[Batch]:
-        """The values, a batch of rows at a time."""
+        """The values, a batch of rows at a time. An engine whose `rows` folds elsewhere does without."""
+        raise NotImplementedError
 
     @abstractmethod
     def with_columns(self, named: Mapping[str, pl.Expr | Sql | Expr]) -> Engine:

@@ -22,6 +22,10 @@ def engine_for(data: Any) -> Engine:
         from svypolars.engines.duckdb import DuckDBEngine
 
         return DuckDBEngine(data)
+    if ("pyspark", "DataFrame") in kinds:
+        from svypolars.engines.spark import SparkEngine
+
+        return SparkEngine(data.to_spark() if hasattr(type(data), "to_spark") else data)
     if hasattr(type(data), "__arrow_c_stream__") and not isinstance(data, pl.Series):
         from svypolars.engines import arrow
 

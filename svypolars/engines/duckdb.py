@@ -104,11 +104,7 @@ class DuckDBEngine(SqlEngine):
         self._relation = relation
         with reported():
             kinds = dict(zip(relation.columns, relation.types, strict=True))
-        if len({name.lower() for name in kinds}) < len(relation.columns):
-            raise SurveyError(
-                "The relation has columns whose names are equal or differ only in case, "
-                "which DuckDB cannot tell apart. Rename them."
-            )
+        self._check_distinct(relation.columns)
         self.columns = Columns({name: _polars_type(kind) for name, kind in kinds.items()} | dict(enums or {}))
         textual = (name for name, kind in self.columns.types.items() if kind in (pl.String, pl.Enum))
         self._as_text = {name for name in textual if kinds[name].id != "varchar"}
@@ -131,13 +127,13 @@ class DuckDBEngine(SqlEngine):
         return DuckDBEngine(table, enums)
 
     def _fetch(self, purpose: str, text: str, tables: Mapping[str, pl.DataFrame]) -> pl.DataFrame:
-        record(purpose, lambda: _with(text, tables))
+        record(purpose, lambda: _with(text, tables) + ";")
         with reported():
             return pl.DataFrame(self._table(text, tables).to_arrow_table())
 
     def batches(self, purpose: str, values: Sequence[Expr], where: Expr) -> Iterator[Batch]:
         text, tables = self.row_query(values, where)
-        record(purpose, lambda: _with(text, tables))
+        record(purpose, lambda: _with(text, tables) + ";")
         rows = max(2048, min(_BATCH_ROWS, 2**23 // max(len(values), 1)))
         with reported(), self._table(text, tables).to_arrow_reader(rows) as reader:
             for batch in reader:

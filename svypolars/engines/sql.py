@@ -16,6 +16,8 @@ from svypolars.expressions.columns import HIDDEN, Sql
 from svypolars.expressions.tree import TRUE, Expr, Lookup, key_names, lookups_in
 
 SOURCE = "survey_rows"
+# A template that repeats an argument doubles the text at each level of nesting.
+_LONGEST_EXPRESSION = 2**22
 
 TEMPLATES = {
     **{op: f"({{}} {op} {{}})" for op in ("+", "-", "*", "/", "<", "<=", ">", ">=")},
@@ -32,6 +34,7 @@ TEMPLATES = {
     "is_number": "coalesce(NOT isnan({}), false)",
     "null_as_nan": "coalesce({}, CAST('NaN' AS DOUBLE))",
     "log": "ln({})",
+    "lookups": "",
     **{name: name + "({})" for name in ("exp", "log2", "log10", "sqrt", "abs")},
 }
 
@@ -66,6 +69,8 @@ class Query:
         parts = [self.emit(arg) for arg in node.args]
         if node.op in ("and", "or"):
             return _balanced(parts, node.op.upper())
+        if sum(map(len, parts)) > _LONGEST_EXPRESSION:
+            raise SurveyError(f"An expression is nested too deeply for {self._engine.name}. Store a part as a column.")
         return self._engine.templates[node.op].format(*parts)
 
     def _literal(self, value: float | str | bool) -> str:
@@ -81,7 +86,8 @@ class Query:
 
     def select(self, items: Sequence[str], where: Expr = TRUE, keys: int = 0) -> str:
         """SELECT `items`, grouped by the first `keys` of them."""
-        text = "SELECT\n    " + ",\n    ".join(items) + f"\nFROM {self._source}"
+        hint = self._engine.templates["lookups"].format(", ".join(self.tables)) if self.tables else ""
+        text = f"SELECT{hint}\n    " + ",\n    ".join(items) + f"\nFROM {self._source}"
         if where != TRUE:
             text += f"\nWHERE {self.emit(where)}"
         return text + (f"\nGROUP BY {', '.join(str(place + 1) for place in range(keys))}" if keys else "")
@@ -103,7 +109,7 @@ class SqlEngine(Engine):
 
     in_database = True
     templates: ClassVar[Mapping[str, str]]
-    """The text of each operation, and of `distinct` (value, limit)."""
+    """The text of each operation, of `distinct` (value, limit), and of the hint that `lookups` are small."""
 
     @abstractmethod
     def quote_name(self, name: str) -> str:
@@ -173,14 +179,18 @@ class SqlEngine(Engine):
         items = query.named([f"value_{place}" for place in range(len(values))], values)
         return query.select(items or ["0 AS nothing"], where), query.tables
 
-    def _check_names(self, names: Sequence[str]) -> None:
+    def _check_distinct(self, names: Sequence[str]) -> None:
         seen: dict[str, str] = {}
-        for name in [*self.columns.types, *names]:
-            if seen.setdefault(name.lower(), name) != name:
+        for name in names:
+            if name.lower() in seen:
                 raise SurveyError(
-                    f"The columns {seen[name.lower()]!r} and {name!r} differ only in case, "
+                    f"The column names {seen[name.lower()]!r} and {name!r} are equal or differ only in case, "
                     f"which {self.name} cannot tell apart. Rename one."
                 )
+            seen[name.lower()] = name
+
+    def _check_names(self, added: Sequence[str]) -> None:
+        self._check_distinct(list(dict.fromkeys([*self.columns.types, *added])))
 
     def _derived(self, added: Mapping[str, str], query: Query, enums: Mapping[str, pl.DataType]) -> SqlEngine:
         self._check_names(list(added))

@@ -75,7 +75,8 @@ class Columns:
         if not (kind.is_numeric() or kind in (pl.Boolean, pl.Null)):
             raise SurveyError(
                 f"Column {self.title(name)!r} must hold numbers, but its type is {kind}. "
-                "Cast it, or declare its missing-value codes when reading the file."
+                "Cast it or, in sv.scan, give its type in types= (--types) or its missing codes in null_values= "
+                "(--null-values)."
             )
         column = Expr("column", value=name)
         return column if kind == pl.Float64 else Expr("float", column)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -29,6 +30,8 @@ class Expr:
     __array_ufunc__ = None
 
     def __init__(self, op: str, *args: Expr, value: Any = None) -> None:
+        if isinstance(value, float) and math.isnan(value):
+            value = math.nan  # A NaN equals only the very same object.
         self.op, self.args, self.value = op, args, value
         self._hash = hash((op, args, value))
 

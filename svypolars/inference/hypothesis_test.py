@@ -12,7 +12,7 @@ from svypolars.errors import SurveyError, listing, one_of, warn
 from svypolars.inference.arrays import Array, mapped
 from svypolars.inference.intervals import standard_errors
 from svypolars.inference.procedures import PROCEDURES, DoesNotApplyError, Hypothesis, Outcome, Perturbed
-from svypolars.inference.results import Result, table
+from svypolars.inference.results import Result, render, table
 
 
 def hypothesis(
@@ -105,4 +105,5 @@ class HypothesisTest(Result):
 
     def _heading(self) -> str:
         h = self._hypothesis
-        return f"{self._title}\n{h.q} constraint(s), {self.n:,} rows, {h.df:g} design degrees of freedom"
+        heading = f"{self._title}\n{h.q} constraint(s), {self.n:,} rows, {h.df:g} design degrees of freedom"
+        return f"{heading}\n\n{render(self.components().select('term', *self._beside))}\n" if self._beside else heading

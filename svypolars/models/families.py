@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -27,6 +28,14 @@ class Family:
     bounds: tuple[float, float] = (-np.inf, np.inf)
     estimate_dispersion: bool = True
     name: str = "custom"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A built-in family is recognized by identity, which must survive the trip to a Spark worker.
+        return (_built_in, (self.name,)) if FAMILIES.get(self.name) is self else (Family, tuple(vars(self).values()))
+
+
+def _built_in(name: str) -> Family:
+    return FAMILIES[name]
 
 
 def _shares_deviance(y: Array, mean: Array) -> Array:

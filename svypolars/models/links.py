@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -24,6 +25,14 @@ class Link:
     inverse: Function
     derivative: Function
     name: str = "custom"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A built-in link is recognized by identity, which must survive the trip to a Spark worker.
+        return (_built_in, (self.name,)) if LINKS.get(self.name) is self else (Link, tuple(vars(self).values()))
+
+
+def _built_in(name: str) -> Link:
+    return LINKS[name]
 
 
 def _expit(eta: Array) -> Array:

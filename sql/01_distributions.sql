@@ -1,0 +1,51 @@
+-- Student's t, which DuckDB lacks. Macros whose names start with svy_private_ may change between releases.
+
+-- The density without its constant. From 1e8 degrees of freedom on, it is the normal one.
+CREATE OR REPLACE MACRO svy_private_kernel(svy_u, svy_df) AS
+    CASE WHEN svy_df >= 1e8 THEN exp(-svy_u * svy_u / 2)
+         ELSE exp(-(svy_df + 1) / 2 * ln(1 + svy_u * svy_u / svy_df)) END;
+
+-- Its integral from t on, by the trapezoid rule after substituting u = t + exp(sinh s). The terms are all positive,
+-- so a far tail keeps its digits.
+CREATE OR REPLACE MACRO svy_private_area(svy_t, svy_df) AS
+    list_sum(list_transform(
+        range(-144, 161),
+        lambda svy_i: svy_private_kernel(svy_t + exp(sinh(svy_i / 32)), svy_df)
+            * exp(sinh(svy_i / 32)) * cosh(svy_i / 32) / 32));
+
+-- P(|T| > t).
+CREATE OR REPLACE MACRO svy_private_tail(svy_t, svy_df) AS
+    svy_private_area(abs(svy_t), svy_df) / svy_private_area(0e0, svy_df);
+
+-- One Newton step towards the t whose area is `svy_goal`, taken on the logarithms of both.
+CREATE OR REPLACE MACRO svy_private_newton(svy_t, svy_df, svy_goal) AS
+    svy_t * power(svy_private_area(svy_t, svy_df) / svy_goal,
+                  svy_private_area(svy_t, svy_df) / (svy_t * svy_private_kernel(svy_t, svy_df)));
+
+-- The two-sided critical value for each distinct df of a table.
+CREATE OR REPLACE MACRO svy_private_critical(svy_table, svy_level) AS TABLE
+    SELECT df, list_reduce(range(24), lambda svy_at, svy_step: svy_private_newton(svy_at, df, goal), 2e0) AS critical
+    FROM (SELECT df, svy_private_area(0e0, df) * (1 - svy_level::DOUBLE) AS goal
+          FROM (SELECT DISTINCT df FROM query_table(svy_table) WHERE df > 0));
+
+-- The columns of every estimate, from a table of grp, level, estimate, variance, df and n.
+-- Proportions have intervals on the logit scale.
+CREATE OR REPLACE MACRO svy_private_result(svy_table, svy_statistic, svy_term, svy_level) AS TABLE
+    WITH svy_errors AS (
+        SELECT * REPLACE (CASE WHEN n > 0 THEN estimate END AS estimate),
+            CASE WHEN n > 0 AND df > 0 AND estimate IS NOT NULL AND variance >= 0 THEN sqrt(variance) END AS std_error
+        FROM query_table(svy_table)
+        WHERE CASE WHEN svy_level > 0 AND svy_level < 1 THEN true
+                   ELSE error('The confidence level must lie between 0 and 1, such as 0.95.') END
+    ), svy_halves AS (
+        SELECT *, critical * std_error AS half,
+            svy_statistic = 'proportion' AND estimate > 0 AND estimate < 1 AS on_logit,
+            exp(half / (estimate * (1 - estimate))) AS stretch
+        FROM svy_errors LEFT JOIN svy_private_critical('svy_errors', svy_level) USING (df)
+    )
+    SELECT grp, svy_statistic AS statistic, svy_term AS term, svy_halves.level::VARCHAR AS level, estimate, std_error,
+        CASE WHEN on_logit THEN estimate / (estimate + (1 - estimate) * stretch) ELSE estimate - half END AS conf_low,
+        CASE WHEN on_logit THEN estimate / (estimate + (1 - estimate) / stretch) ELSE estimate + half END AS conf_high,
+        df::DOUBLE AS df, n::BIGINT AS n
+    FROM svy_halves
+    ORDER BY grp NULLS LAST, svy_halves.level;

@@ -1,0 +1,110 @@
+-- The checks and the PSU totals that the estimates share.
+
+-- Whether an optional argument was left out, as against a column that holds nulls.
+CREATE OR REPLACE MACRO svy_private_absent(svy_value) AS typeof(svy_value) = typeof(NULL);
+
+CREATE OR REPLACE MACRO svy_private_known(svy_value) AS
+    svy_value IS NOT NULL
+    AND (typeof(svy_value) NOT IN ('DOUBLE', 'FLOAT') OR NOT isnan(TRY_CAST(svy_value::VARCHAR AS DOUBLE)));
+
+CREATE OR REPLACE MACRO svy_private_weight(svy_value) AS
+    CASE WHEN isfinite(svy_value::DOUBLE) AND svy_value::DOUBLE >= 0 THEN svy_value::DOUBLE
+         ELSE error(concat('A weight is ', coalesce(svy_value::VARCHAR, 'null'),
+                           '. Weights must be finite and not negative; give rows outside the sample 0.')) END;
+
+-- A NaN is missing, as a null is.
+CREATE OR REPLACE MACRO svy_private_number(svy_value) AS
+    CASE WHEN NOT isnan(svy_value::DOUBLE) THEN svy_value::DOUBLE END;
+
+CREATE OR REPLACE MACRO svy_private_finite(svy_value) AS
+    CASE WHEN NOT isfinite(svy_value) THEN error('There are infinite values. Replace them with nulls, or leave them out of the domain.')
+         ELSE svy_value END;
+
+-- One scan of the table. A row for each PSU, group and level: with the stratum's sampled (k) and population
+-- (size) counts of PSUs, the members' count n, and their weighted sums of 1, y, x and xy.
+-- `inside` tells whether the domain has any row there. Rows outside it still count their PSU.
+CREATE OR REPLACE MACRO svy_private_cells(
+    svy_table, svy_w, svy_stratum, svy_psu, svy_population, svy_group, svy_domain, svy_category, svy_y, svy_x
+) AS TABLE
+    WITH svy_rows AS (
+        SELECT
+            CASE WHEN svy_private_absent(svy_stratum) OR svy_private_known(svy_stratum) THEN svy_stratum
+                 ELSE error('A stratum is null or NaN. Every row needs one.') END AS svy_h,
+            CASE WHEN svy_private_absent(svy_psu) OR svy_private_known(svy_psu) THEN svy_psu
+                 ELSE error('A PSU is null or NaN. Every row needs one.') END AS svy_i,
+            CASE WHEN svy_private_absent(svy_psu) THEN row_number() OVER () END AS svy_row,
+            CASE WHEN svy_private_absent(svy_population) THEN 'inf'::DOUBLE
+                 WHEN isfinite(svy_population::DOUBLE) THEN svy_population::DOUBLE
+                 ELSE error('A population size is null or not finite.') END AS svy_size,
+            svy_private_weight(svy_w) AS svy_weight, coalesce(svy_domain, false) AS svy_wanted,
+            svy_group AS svy_g, CASE WHEN svy_private_known(svy_category) THEN svy_category END AS svy_l,
+            svy_private_number(svy_y) AS svy_a, svy_private_number(svy_x) AS svy_b
+        FROM query_table(svy_table)
+    ), svy_sums AS MATERIALIZED (
+        SELECT {'h': svy_h} AS stratum, {'i': svy_i, 'row': svy_row} AS psu, svy_g AS grp, svy_l AS level,
+            min(svy_size) AS least_size, max(svy_size) AS most_size, bool_or(svy_inside) AS inside,
+            count(svy_share) AS n, coalesce(fsum(svy_share), 0) AS sum_w,
+            svy_private_finite(coalesce(fsum(svy_share * svy_a), 0)) AS sum_y,
+            svy_private_finite(coalesce(fsum(svy_share * svy_b), 0)) AS sum_x,
+            coalesce(fsum(svy_share * svy_a * svy_b), 0) AS sum_xy
+        FROM (SELECT *, svy_wanted AND svy_weight > 0 AS svy_inside,
+                  CASE WHEN svy_inside AND svy_a IS NOT NULL AND svy_b IS NOT NULL AND svy_l IS NOT NULL
+                       THEN svy_weight END AS svy_share
+              FROM svy_rows)
+        GROUP BY svy_h, svy_i, svy_row, svy_g, svy_l
+    ), svy_strata AS (
+        SELECT stratum, count(DISTINCT psu) AS k,
+            CASE WHEN min(least_size) < max(most_size) * (1 - 1e-9)
+                 THEN error(concat('The population size varies within stratum ', stratum.h, '.'))
+                 WHEN min(least_size) < k * (1 - 1e-9)
+                 THEN error(concat('The population size is below the sample size in stratum ', stratum.h,
+                                   '. It counts the PSUs in the stratum.'))
+                 WHEN min(least_size) <= k * (1 + 1e-9) THEN k
+                 WHEN k = 1
+                 THEN error(concat('There is only one PSU in stratum ', stratum.h, ', so its variance cannot be ',
+                                   'estimated. Merge strata; to analyse a subgroup, pass domain := instead of filtering.'))
+                 ELSE min(least_size) END AS size
+        FROM svy_sums GROUP BY stratum
+    )
+    SELECT * EXCLUDE (least_size, most_size), (SELECT sum(size) FROM svy_strata) AS all_psus
+    FROM svy_sums JOIN svy_strata USING (stratum);
+
+-- The variances of a total, from a table of cells in which t is each PSU's part of it. With T a stratum's total,
+-- V = k/(k - 1) sum (t - T/k)^2 over all its PSUs, those without a row counting as 0.
+-- The superpopulation forms are equations 2.11 and 3.2 of Graubard and Korn (2002), for t that total 0.
+CREATE OR REPLACE MACRO svy_private_variances(svy_table) AS TABLE
+    WITH svy_by_stratum AS (
+        SELECT grp, level, k, size, all_psus, sum(n) AS n, count(*) FILTER (n > 0) AS psus,
+            sum(t) AS total, sum(t * t) AS squares,
+            CASE WHEN k > 1 THEN k / (k - 1) * (count(*) * var_pop(t) + (1 / count(*) - 1 / k) * total * total)
+                 ELSE 0 END AS v
+        FROM query_table(svy_table)
+        GROUP BY grp, level, stratum, k, size, all_psus
+    )
+    SELECT grp, level, sum(n) AS n, sum(psus) - count(*) FILTER (psus > 0) AS df,
+        sum((1 - k / size) * v) AS variance,
+        sum(psus) - count(DISTINCT CASE WHEN size = k THEN 0 ELSE place END) FILTER (psus > 0) AS model_df,
+        sum((1 - (all_psus - size) / (size * (all_psus - 1))) * v
+            + all_psus / (all_psus - 1) * total * total / size) AS of_rows,
+        sum((1 - k / size) * v + all_psus / (all_psus - 1) * k / size * squares) AS of_clusters
+    FROM (SELECT *, row_number() OVER () AS place FROM svy_by_stratum)
+    GROUP BY grp, level;
+
+-- A total, or the ratio of two, for each group and level that has rows in the domain. The cells have the PSUs'
+-- totals as `top` and `bottom`. Without groups there is always a row.
+CREATE OR REPLACE MACRO svy_private_linearized(svy_table, svy_is_total, svy_ungrouped) AS TABLE
+    WITH svy_parts AS (
+        SELECT *, sum(top) OVER svy_whole AS numerator,
+            CASE WHEN svy_is_total THEN 1 ELSE nullif(sum(bottom) OVER svy_whole, 0) END AS divisor
+        FROM query_table(svy_table)
+        WHERE inside OR svy_ungrouped
+        WINDOW svy_whole AS (PARTITION BY grp, level)
+    ), svy_influences AS (
+        SELECT *, numerator / divisor AS estimate,
+            CASE WHEN svy_is_total THEN top ELSE (top - estimate * bottom) / divisor END AS t
+        FROM svy_parts
+    )
+    SELECT a.*, b.estimate
+    FROM svy_private_variances('svy_influences') a
+    JOIN (SELECT grp, level, any_value(estimate) AS estimate FROM svy_influences GROUP BY ALL) b
+        ON a.grp IS NOT DISTINCT FROM b.grp AND a.level IS NOT DISTINCT FROM b.level;

@@ -1,0 +1,1 @@
+"""The `svypolars` command and its job files."""

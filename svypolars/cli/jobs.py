@@ -1,0 +1,235 @@
+"""A job: read from its file, and checked whole before any data is opened."""
+
+from __future__ import annotations
+
+import fnmatch
+import re
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from svypolars.cli.analyses import METHODS, Table
+from svypolars.cli.keys import (
+    FLAG,
+    TABLE,
+    TEXT,
+    WHOLE,
+    Keys,
+    as_list,
+    checked,
+    choice,
+    faults_by_method,
+    faults_in,
+    list_of,
+    needed,
+    some,
+    table_of,
+)
+from svypolars.cli.main import JobError
+from svypolars.cli.steps import DESIGN_KEYS, LABEL, SQL, STEPS, design_faults
+from svypolars.errors import SurveyError, listing, suggestion
+from svypolars.files.options import Options
+from svypolars.files.writing import SUFFIXES
+
+FORMAT_VERSION = 1
+MAX_JOB_BYTES = 2**22
+CHART_SUFFIXES = (".png", ".svg", ".pdf", ".html")
+
+
+def _check_path(text: str, suffixes: Sequence[str] = ()) -> None:
+    if not text or "\0" in text:
+        raise SurveyError(f"{text!r} is not a path.")
+    if suffixes and Path(text).suffix.lower() not in suffixes:
+        raise SurveyError(f"The name {text!r} must end in one of {listing(suffixes, 12, quoted=False)}.")
+
+
+_PATH = checked(TEXT, _check_path)
+_TOP: Keys = {
+    "version": needed(WHOLE),
+    "input": needed(TABLE),
+    "design": TABLE,
+    "steps": list_of(TABLE),
+    "analyses": needed(table_of(TABLE)),
+}
+_INPUT: Keys = {
+    "path": needed(_PATH),
+    **dict.fromkeys(("format", "separator", "decimal", "encoding", "table", "query"), TEXT),
+    "skip_rows": WHOLE,
+    "null_values": some(LABEL) | table_of(some(LABEL)),
+    "types": table_of(TEXT),
+    "columns": list_of(TEXT),
+    "sheet": TEXT | WHOLE,
+    "labels": FLAG | list_of(TEXT),
+    "catalog": _PATH,
+}
+_OUTPUT: Keys = {
+    "output": some(checked(_PATH, lambda text: _check_path(text, list(SUFFIXES)))),
+    "table": TEXT,
+    "format": choice(("table", "csv", "json", "parquet", "arrow", "none")),
+}
+_OWN_DESIGN: Keys = {"filter": some(SQL), "steps": list_of(TABLE)}
+_CHART: Keys = {"chart": checked(_PATH, lambda text: _check_path(text, CHART_SUFFIXES))}
+_ANALYSES = {
+    name: {**method.keys, **_OWN_DESIGN, **_OUTPUT, **(_CHART if method.chart else {})}
+    for name, method in METHODS.items()
+}
+_STEPS = {name: step.keys for name, step in STEPS.items()}
+
+
+@dataclass(frozen=True)
+class Job:
+    """A checked job. Its paths are relative to `folder`."""
+
+    folder: Path
+    input: Table
+    design: Table
+    steps: Sequence[Table]
+    analyses: Mapping[str, Table]
+    from_file: bool
+
+    def located(self, path: str) -> Path:
+        """Where a path of the job's leads."""
+        return self.folder / Path(path).expanduser()
+
+    def printed_as(self, name: str) -> str:
+        """The format in which an analysis goes to standard output."""
+        return self.analyses[name].get("format", "none" if "output" in self.analyses[name] else "table")
+
+    @property
+    def source(self) -> str:
+        """The input's path."""
+        path = self.input["path"]
+        return path if path == "-" or "://" in path else str(self.located(path))
+
+    @property
+    def options(self) -> Options:
+        """How to read it."""
+        given = {key: value for key, value in self.input.items() if key != "path"}
+        if "catalog" in given:
+            given["catalog"] = self.located(given["catalog"])
+        return Options(**given)
+
+
+def _step_faults(steps: Any, place: str) -> Iterator[str]:
+    for number, step in enumerate(steps if list_of(TABLE).accepts(steps) else (), 1):
+        yield from faults_by_method(step, _STEPS, f"{place}step {number}", "step")
+
+
+def _key_faults(document: Table) -> Iterator[str]:
+    yield from faults_in(document, _TOP, "job")
+    for section, keys in (("input", _INPUT), ("design", DESIGN_KEYS)):
+        if isinstance(document.get(section), dict):
+            yield from faults_in(document[section], keys, section)
+    yield from _step_faults(document.get("steps"), "")
+    if _TOP["analyses"].accepts(document.get("analyses")):
+        for name, table in document["analyses"].items():
+            yield from faults_by_method(table, _ANALYSES, f"analysis {name!r}")
+            yield from _step_faults(table.get("steps"), f"analysis {name!r}, ")
+
+
+def _fit_faults(job: Job, table: Table) -> Iterator[str]:
+    wanted, fit = METHODS[table["method"]].fits, job.analyses.get(table["fit"])
+    if fit is None:
+        yield f"there is no analysis {table['fit']!r}. {suggestion(table['fit'], job.analyses)}"
+    elif fit["method"] not in wanted or "by" in fit:
+        yield f"fit must name an analysis without groups whose method is one of {listing(wanted)}."
+    if own := table.keys() & {"filter", "steps", "by"}:
+        yield f"it works on the design of its fit, so {listing(sorted(own))} belongs there."
+
+
+def _output_faults(job: Job) -> Iterator[str]:
+    source = Path(job.source).resolve()
+    taken: dict[tuple[Path, str | None], str] = {}
+    for name, table in job.analyses.items():
+        outputs = [*as_list(table.get("output")), *as_list(table.get("chart"))]
+        in_database = [SUFFIXES.get(Path(text).suffix.lower()) == "duckdb" for text in outputs]
+        if "table" in table and not any(in_database):
+            yield f"analysis {name!r}: table names a table of a DuckDB output, but there is no such output."
+        for text, is_table in zip(outputs, in_database, strict=True):
+            path = job.located(text).resolve()
+            target = path, table.get("table", name).lower() if is_table else None
+            if target in taken:
+                yield f"analysis {name!r}: {text} is also the output of {taken[target]!r}."
+            elif _replaces_input(job, source, *target):
+                yield f"analysis {name!r}: writing {text} would replace the input, or become part of it."
+            taken[target] = name
+    printed = [*map(job.printed_as, job.analyses)]
+    if set(printed) - {"none", "table"} and len(printed) - printed.count("none") > 1:
+        yield "job: an analysis that prints csv, json, parquet or arrow must be the only one that prints."
+
+
+def _replaces_input(job: Job, source: Path, path: Path, table: str | None) -> bool:
+    if table is None:
+        return path == source or (source in path.parents) or fnmatch.fnmatchcase(str(path), str(source))
+    named = job.input.get("table", job.input.get("query"))
+    # Without a table's name the input is the file's only table, which one more table would make ambiguous.
+    return path == source and (
+        named is None or re.search(rf"(?<!\w){re.escape(table)}(?!\w)", named.lower()) is not None
+    )
+
+
+def _joint_faults(job: Job) -> Iterator[str]:
+    try:
+        _ = job.options
+    except SurveyError as error:
+        yield f"input: {error}"
+    yield from design_faults(job.design)
+    if not job.analyses:
+        yield "job: there are no analyses."
+    for name, table in job.analyses.items():
+        yield from (f"analysis {name!r}: {fault}" for fault in (_fit_faults(job, table) if "fit" in table else ()))
+    try:
+        yield from _output_faults(job)
+    except (OSError, RuntimeError) as error:
+        yield f"job: a path cannot be followed: {error}"
+
+
+def refuse(faults: Sequence[str], kind: type[SurveyError] = JobError) -> None:
+    """Raise one error for all the faults, if there are any."""
+    if len(faults) > 1:
+        raise kind(f"There are {len(faults)} faults:\n" + "\n".join(f"- {fault}" for fault in faults[:50]))
+    if faults:
+        raise kind(faults[0])
+
+
+def job_of(document: Table, folder: Path, *, from_file: bool = True) -> Job:
+    """Check all that can be checked without the data."""
+    version = document.get("version")
+    if type(version) is int and version != FORMAT_VERSION:
+        raise JobError(f"The job has format version {version}, but this svypolars reads version {FORMAT_VERSION}.")
+
+    def check(faults: Iterator[str]) -> None:
+        # Flags have no sections, so there a fault goes without the place that it starts with.
+        refuse([fault if from_file else fault.partition(": ")[2] for fault in faults])
+
+    check(_key_faults(document))
+    design, steps = document.get("design", {}), document.get("steps", [])
+    job = Job(folder, document["input"], design, steps, document["analyses"], from_file)
+    check(_joint_faults(job))
+    return job
+
+
+def parse_job(text: str, folder: Path) -> Job:
+    """A job from the text of its file."""
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise JobError(f"The job is not valid TOML: {error}") from None
+    return job_of(document, folder)
+
+
+def read_job(path: Path) -> Job:
+    """A job from its file, which is UTF-8, or UTF-16 with a byte-order mark."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_JOB_BYTES + 1)
+        if len(content) > MAX_JOB_BYTES:
+            raise JobError(f"{path} is larger than {MAX_JOB_BYTES // 2**20} MB, the limit. Put long tables in files.")
+        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except OSError as error:
+        raise JobError(f"Cannot read the job {path}: {error.strerror}.") from error
+    except UnicodeError as error:
+        raise JobError(f"The job {path} is not UTF-8 text. Save it as that.") from error
+    return parse_job(text, path.parent)

@@ -1,0 +1,77 @@
+"""The command's entry point: messages go to standard error, and every failure has its exit code."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import logging
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import NoReturn
+
+from svypolars.cli.arguments import parser
+from svypolars.errors import SurveyError, SurveyWarning
+
+
+class JobError(SurveyError):
+    """The job file or the flags are wrong, whatever the data may be."""
+
+
+def _terminate(number: int, _frame: object) -> NoReturn:
+    """Leave by an exception, so that temporary files are removed."""
+    raise SystemExit(128 + number)
+
+
+@contextlib.contextmanager
+def _as_a_command(verbose: bool) -> Iterator[None]:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        print(f"warning: {message}", file=sys.stderr)
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("default", SurveyWarning)
+        warnings.showwarning = show
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        if threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, _terminate))
+        if verbose:
+            logger, handler = logging.getLogger("svypolars"), logging.StreamHandler()
+            stack.callback(logger.setLevel, logger.level)
+            stack.callback(logger.removeHandler, handler)
+            logger.setLevel(logging.DEBUG)
+            logger.addHandler(handler)
+        yield
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
+    flags = parser().parse_args(arguments)
+    # Imported late, so that the help does not wait for NumPy and SciPy.
+    from svypolars.cli.commands import carry_out
+    from svypolars.files.writing import OutputError
+
+    try:
+        with _as_a_command(flags.verbose):
+            carry_out(flags)
+            sys.stdout.flush()
+    except SurveyError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, JobError) else 3 if isinstance(error, OutputError) else 1
+    except MemoryError:
+        print("error: There is not enough memory. Use fewer terms, groups or replicates.", file=sys.stderr)
+        return 1
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        print(f"error: Cannot write the result: {error}", file=sys.stderr)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 3
+    except KeyboardInterrupt:
+        return 130
+    return 0

@@ -1,0 +1,186 @@
+"""Runs a job: rehearses it on the columns alone, computes every result, and only then writes any."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import io
+import logging
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from svypolars.cli.analyses import METHODS, Inputs, Table, candidates_of
+from svypolars.cli.jobs import Job, refuse
+from svypolars.cli.keys import as_list
+from svypolars.cli.main import JobError
+from svypolars.cli.steps import after_steps, design_of, loaded
+from svypolars.designs.design import Design
+from svypolars.designs.summaries import settings
+from svypolars.engines.base import rehearse
+from svypolars.errors import SurveyError, require
+from svypolars.expressions.coding import INTERCEPT, term_label
+from svypolars.expressions.columns import sql
+from svypolars.expressions.formula import formula
+from svypolars.files.scanning import opened
+from svypolars.files.writing import SUFFIXES, FileOutput, TableOutput, publish, write_table
+from svypolars.inference.results import Result, render
+from svypolars.models.constraints import places_of
+from svypolars.models.frame import Terms
+from svypolars.version import __version__
+
+logger = logging.getLogger("svypolars")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One analysis's results. `heading` says what the table is about."""
+
+    table: pl.DataFrame
+    heading: str | None
+    metadata: dict[str, Any]
+    chart: bytes | None
+
+
+def _designs(job: Job, base: Design, faults: dict[str, str]) -> dict[str, Design]:
+    designs = {}
+    for name, table in job.analyses.items():
+        with _noting(name, faults):
+            own = after_steps(base, table.get("steps", []), job.folder)
+            own = own.filter(*map(sql, as_list(table.get("filter"))))
+            designs[name] = own if table["method"] == "t_test" else own.group_by(as_list(table.get("by")))
+    return {name: designs[key] for name, table in job.analyses.items() if (key := table.get("fit", name)) in designs}
+
+
+@contextlib.contextmanager
+def _noting(name: str, faults: dict[str, str]) -> Iterator[None]:
+    try:
+        yield
+    except SurveyError as error:
+        faults[name] = str(error)
+
+
+def _rehearse_on_fit(job: Job, table: Table, design: Design) -> None:
+    """There is no fit yet, so the terms are held against the columns and against the fit's formula."""
+    fit, method, sample = job.analyses[table["fit"]], table["method"], design._sample
+    if method == "predict":
+        loaded(table["data"], job.folder)
+    elif fit["method"] != "glm":
+        return
+    elif method == "score_scan" and isinstance(candidates_of(table), pl.Expr):
+        sample.select(candidates_of(table))
+    elif method in ("score_test", "score_scan"):
+        for text in as_list(table.get("terms", table.get("candidates"))):
+            Terms.named(text, sample.columns)
+    elif method in ("wald_test", "lr_test"):
+        own = Terms.of(formula(fit["formula"]), sample.columns)
+        labels = [INTERCEPT, *(term_label(term, own.variables) for term in own.terms)]
+        for text in as_list(table["terms"]):
+            if isinstance(text, str) and "[" not in text:
+                places_of(text, labels, labels)
+
+
+def _rehearse(job: Job, base: Design) -> dict[str, Design]:
+    """Each analysis's design. Every method checks its names and types first, so it is run up to its first pass."""
+    faults: dict[str, str] = {}
+    designs = _designs(job, base, faults)
+    for name, design in designs.items():
+        table = job.analyses[name]
+        with _noting(name, faults):
+            if "chart" in table:
+                require("altair", "plot", "A chart")
+                require("vl_convert", "plot", "A chart")
+            if "fit" in table:
+                _rehearse_on_fit(job, table, design)
+            else:
+                inputs = Inputs(table, design, None, job.folder)
+                rehearse(functools.partial(METHODS[table["method"]].compute, inputs))
+    refuse([_about(job, name, fault) for name, fault in faults.items()], SurveyError)
+    return designs
+
+
+def _about(job: Job, name: str, message: str) -> str:
+    return f"analysis {name!r}: {message}" if job.from_file else message
+
+
+def _drawn(chart: Any, suffix: str) -> bytes:
+    if suffix in ("png", "pdf"):
+        chart.save(image := io.BytesIO(), format=suffix, scale_factor=2)
+        return image.getvalue()
+    chart.save(text := io.StringIO(), format=suffix)
+    return text.getvalue().encode()
+
+
+def _outcomes(job: Job, designs: dict[str, Design]) -> dict[str, Outcome]:
+    results: dict[str, Any] = {}
+    outcomes = {}
+    for name in sorted(job.analyses, key=lambda name: "fit" in job.analyses[name]):
+        table = job.analyses[name]
+        method, inputs = (
+            METHODS[table["method"]],
+            Inputs(table, designs[name], results.get(table["fit"]) if "fit" in table else None, job.folder),
+        )
+        logger.info("analysis %r", name)
+        try:
+            result = results[name] = method.compute(inputs)
+            unseen = table.get("format") == "none" and "output" not in table
+            shown = pl.DataFrame() if unseen else method.show(result, table)
+            chart = None
+            if method.chart and "chart" in table:
+                chart = _drawn(method.chart(result, inputs), table["chart"].rpartition(".")[2].lower())
+        except SurveyError as error:
+            raise SurveyError(_about(job, name, str(error))) from error
+        metadata = {
+            "version": __version__,
+            "design": settings(designs[name]._sample),
+            "input": job.input,
+            "steps": job.steps,
+            "analysis": {"name": name, **table},
+            **({"fit": job.analyses[table["fit"]]} if "fit" in table else {}),
+        }
+        outcomes[name] = Outcome(shown, result._heading() if isinstance(result, Result) else None, metadata, chart)
+    return {name: outcomes[name] for name in job.analyses}
+
+
+def _outputs(job: Job, name: str, outcome: Outcome) -> Iterator[FileOutput | TableOutput]:
+    table = job.analyses[name]
+    for path in map(job.located, as_list(table.get("output"))):
+        if (kind := SUFFIXES[path.suffix.lower()]) == "duckdb":
+            yield TableOutput(path, table.get("table", name), outcome.table)
+        else:
+            yield FileOutput(path, functools.partial(write_table, outcome.table, kind, outcome.metadata))
+    if (chart := outcome.chart) is not None:
+        yield FileOutput(job.located(table["chart"]), lambda file: file.write(chart))
+
+
+def _print(job: Job, outcomes: dict[str, Outcome]) -> None:
+    gap = ""
+    for name, outcome in outcomes.items():
+        if (kind := job.printed_as(name)) == "table":
+            lines = [f"[{name}]" if job.from_file else None, outcome.heading, render(outcome.table)]
+            print(gap + "\n".join(filter(None, lines)))
+            gap = "\n"
+        elif kind != "none":
+            write_table(outcome.table, kind, outcome.metadata, content := io.BytesIO())
+            sys.stdout.flush()
+            sys.stdout.buffer.write(content.getvalue())
+
+
+def run(job: Job, *, check_only: bool = False) -> None:
+    """If any analysis fails, nothing is written or printed."""
+    if sys.stdout.isatty() and {"parquet", "arrow"} & set(map(job.printed_as, job.analyses)):
+        raise JobError("Parquet and Arrow are not for a terminal. Give an output file, or pipe the result.")
+    with opened(job.source, job.options) as data:
+        designs = _rehearse(job, after_steps(design_of(data, job.design, job.folder), job.steps, job.folder))
+        if check_only:
+            print("The job is sound.", file=sys.stderr)
+            return
+        outcomes = _outcomes(job, designs)
+    outputs = [output for name, outcome in outcomes.items() for output in _outputs(job, name, outcome)]
+    publish(outputs)
+    for path in dict.fromkeys(output.path for output in outputs):
+        print(f"wrote {path}", file=sys.stderr)
+    _print(job, outcomes)

@@ -1,0 +1,184 @@
+"""The Spark engine: totals run as Spark SQL, and folds on the workers. Only their results reach the driver."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import pickle
+import re
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar
+
+import polars as pl
+import pyarrow as pa
+from pyspark.errors import PySparkException, PythonException
+
+from svypolars.engines.base import Rows, batch_of, fetched, record
+from svypolars.engines.folds import Fold
+from svypolars.engines.sql import SOURCE, TEMPLATES, SqlEngine
+from svypolars.errors import SurveyError
+from svypolars.expressions.columns import Columns
+from svypolars.expressions.tree import Expr
+
+_TYPES: dict[str, pl.DataType] = {
+    "boolean": pl.Boolean(),
+    "byte": pl.Int8(),
+    "short": pl.Int16(),
+    "integer": pl.Int32(),
+    "long": pl.Int64(),
+    "float": pl.Float32(),
+    "double": pl.Float64(),
+    "string": pl.String(),
+    "varchar": pl.String(),
+    "char": pl.String(),
+    "date": pl.Date(),
+    "timestamp": pl.Datetime("us", "UTC"),
+    "timestamp_ntz": pl.Datetime("us"),
+    "void": pl.Null(),
+    "binary": pl.Binary(),
+}
+_SENT_AS: dict[Any, Any] = {
+    pl.Enum: pl.String,
+    pl.Categorical: pl.String,
+    pl.Null: pl.String,
+    pl.UInt64: pl.Decimal(20, 0),
+}
+_SENT_AS |= {pl.UInt8: pl.Int16, pl.UInt16: pl.Int32, pl.UInt32: pl.Int64, pl.Int128: pl.Decimal(38, 0)}
+
+
+def _logarithm(name: str) -> str:
+    return f"CASE WHEN {{0}} = 0 THEN double('-inf') ELSE coalesce({name}({{0}}), double('NaN')) END"
+
+
+def _polars_type(kind: Any) -> pl.DataType:
+    if kind.typeName() == "decimal":
+        return pl.Decimal(kind.precision, kind.scale)
+    return _TYPES.get(kind.typeName(), pl.Object())
+
+
+def _sendable(table: pl.DataFrame) -> Any:
+    columns = [series.cast(_SENT_AS.get(series.dtype.base_type(), series.dtype)) for series in table.get_columns()]
+    return pl.DataFrame(columns).to_arrow(compat_level=pl.CompatLevel.oldest())
+
+
+@contextlib.contextmanager
+def reported() -> Iterator[None]:
+    """Turn a failure of the user's frame or SQL into a `SurveyError`."""
+    try:
+        yield
+    except PySparkException as error:
+        lines = [line for line in str(error).strip().splitlines() if line.strip()]
+        if "No module named" in str(error):
+            raise SurveyError("Spark's Python workers lack a package. Install svypolars[spark] on each.") from error
+        raise SurveyError(
+            f"Spark could not read the data: {lines[-1 if isinstance(error, PythonException) else 0]}"
+        ) from error
+
+
+@contextlib.contextmanager
+def _own_python(session: Any) -> Iterator[None]:
+    """Unless told otherwise, local workers run the first `python3` on the path, which may lack this library."""
+    context = getattr(session, "_sc", None) if "connect" not in type(session).__module__ else None
+    if context is None or "PYSPARK_PYTHON" in os.environ or not context.master.startswith("local"):
+        yield
+        return
+    chosen, context.pythonExec = context.pythonExec, sys.executable
+    try:
+        yield
+    finally:
+        context.pythonExec = chosen
+
+
+def _partition_state(fold: Fold, inputs: Sequence[Expr]) -> Callable[[Iterator[Any]], Iterator[Any]]:
+    """What a worker runs: a partition's rows in, and one row out, which has the count and the fold's state."""
+
+    def work(batches: Iterator[Any]) -> Iterator[Any]:
+        count, state = 0, None
+        try:
+            for batch in batches:
+                count += batch.num_rows
+                state = fold.run([batch_of(pl.DataFrame(batch), inputs)], state)
+        except SurveyError as error:
+            state = error
+        yield pa.record_batch({"count": [count], "state": [pickle.dumps(state)]})
+
+    return work
+
+
+class _WorkerRows(Rows):
+    _engine: SparkEngine
+
+    def fold(self, fold: Fold) -> Any:
+        found = self._engine.partition_states(fold, self._where)
+        states = [pickle.loads(state) for state in found["state"].to_pylist()]
+        for state in states:
+            if isinstance(state, SurveyError):
+                raise state
+        self.saw(sum(found["count"].to_pylist()))
+        return fold.combine(states)
+
+
+class SparkEngine(SqlEngine):
+    """A Spark DataFrame."""
+
+    name = "Spark"
+    # Where IEEE arithmetic gives an infinity or NaN, Spark gives a null or an error.
+    templates: ClassVar[Mapping[str, str]] = TEMPLATES | {
+        "/": "coalesce(try_divide({0}, {1}), {0} * power({1}, -1))",
+        "log": _logarithm("ln"),
+        "log2": _logarithm("log2"),
+        "log10": _logarithm("log10"),
+        "is_number": "(NOT isnan(coalesce({}, double('NaN'))))",
+        "lookups": " /*+ BROADCAST({}) */",
+        "text": "CAST({} AS STRING)",
+        "distinct": "slice(collect_set({}), 1, {})",
+    }
+
+    def __init__(self, frame: Any, enums: Mapping[str, pl.DataType] | None = None) -> None:
+        self._frame = frame
+        with reported():
+            fields = frame.schema.fields
+        self._check_distinct([field.name for field in fields])
+        self.columns = Columns({field.name: _polars_type(field.dataType) for field in fields} | dict(enums or {}))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A kernel's closure may reach the engine, though no kernel uses it.
+        return object, ()
+
+    def quote_name(self, name: str) -> str:
+        if "${" in name:
+            raise SurveyError(f"Spark SQL would read part of the column name {name!r} as a variable. Rename it.")
+        return "`" + name.replace("`", "``") + "`"
+
+    def quote_text(self, text: str) -> str:
+        # What a backslash or a dollar means depends on the session's settings, so such text goes as bytes.
+        return f"CAST(X'{text.encode().hex()}' AS STRING)" if re.search(r"['\\$]", text) else f"'{text}'"
+
+    def _table(self, text: str, tables: Mapping[str, pl.DataFrame]) -> Any:
+        session = self._frame.sparkSession
+        with reported():
+            frames = {SOURCE: self._frame}
+            frames |= {name: session.createDataFrame(_sendable(t)) for name, t in tables.items()}
+            names = ", ".join(f"{name} AS (SELECT * FROM {{{name}}})" for name in frames)
+            return session.sql(f"WITH {names}\n" + text.replace("{", "{{").replace("}", "}}"), **frames)
+
+    def _over(self, table: Any, enums: Mapping[str, pl.DataType]) -> SparkEngine:
+        return SparkEngine(table, enums)
+
+    def _fetch(self, purpose: str, text: str, tables: Mapping[str, pl.DataFrame]) -> pl.DataFrame:
+        record(purpose, lambda: text)
+        with reported():
+            return pl.DataFrame(self._table(text, tables).toArrow())
+
+    def rows(self, where: Expr) -> Rows:
+        return _WorkerRows(self, where)
+
+    def partition_states(self, fold: Fold, where: Expr) -> Any:
+        """Run a fold where the rows are."""
+        inputs = fetched(fold.inputs)
+        text, tables = self.row_query(inputs, where)
+        record(f"{fold.purpose} (by mapInArrow)", lambda: text)
+        with reported(), _own_python(self._frame.sparkSession):
+            states = self._table(text, tables).mapInArrow(_partition_state(fold, inputs), "count long, state binary")
+            return states.toArrow()

@@ -1,0 +1,68 @@
+"""Text files as UTF-8 without a byte-order mark."""
+
+from __future__ import annotations
+
+import codecs
+import shutil
+from pathlib import Path
+
+from svypolars.errors import SurveyError, warn
+from svypolars.files.options import option
+from svypolars.files.sources import Source
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def _marked(head: bytes) -> str | None:
+    """The encoding that a byte-order mark shows, or the zeros in every other byte of UTF-16."""
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    even, odd = (head[start::2].count(0) > len(head) / 4 for start in (0, 1))
+    return None if even == odd else "utf-16-be" if even else "utf-16-le"
+
+
+def _first_bad_line(source: Source) -> int | None:
+    """The first line that is not UTF-8."""
+    with source.path.open("rb") as file:
+        while block := file.read(2**22) + file.readline():
+            try:
+                block.decode()
+            except UnicodeDecodeError as error:
+                position = file.tell() - len(block) + error.start
+                file.seek(0)
+                starts = range(0, position, 2**22)
+                return 1 + sum(file.read(min(2**22, position - start)).count(b"\n") for start in starts)
+    return None
+
+
+def as_utf8(source: Source, encoding: str | None, folder: Path) -> Source:
+    """The file itself if it can serve, else a copy in `folder`."""
+    head = source.head(4096)
+    encoding = _marked(head) or encoding
+    if encoding is None and b"\0" in head:
+        raise SurveyError(f"{source.title} is neither text nor a known format. If it is one, give {option('format')}.")
+    if encoding is None or codecs.lookup(encoding).name == "utf-8":
+        if (line := _first_bad_line(source)) is None:
+            return source
+        fault = f"{source.title} is not UTF-8 at line {line:,}."
+        if encoding:
+            raise SurveyError(f"{fault} Give another {option('encoding')}, such as 'cp1252'.")
+        warn(f"{fault} It is read as Windows-1252; confirm or change that with {option('encoding', 'cp1252')}.")
+        encoding = "cp1252"
+    copy = source.copy_in(folder)
+    try:
+        with (
+            source.path.open(encoding=encoding, newline="") as original,
+            copy.path.open("w", encoding="utf-8", newline="") as file,
+        ):
+            shutil.copyfileobj(original, file, 2**20)
+    except UnicodeError as error:
+        raise SurveyError(f"{source.title} is not valid {encoding}. Give the right {option('encoding')}.") from error
+    return copy

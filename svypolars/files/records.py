@@ -1,0 +1,91 @@
+"""Tables as people lay them out: finds the header among titles and empty rows, and writes a regular copy."""
+
+from __future__ import annotations
+
+import collections
+import csv
+import itertools
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from svypolars.errors import SurveyError, listing
+from svypolars.files.options import option
+from svypolars.files.sources import Source
+
+Record = Sequence[str]
+SAMPLE_RECORDS = 200
+BLANKS = " \t\r\n\u00a0\u202f\u200b\ufeff\x1a"
+_NUMBER = re.compile(r"[+-]?[.,]?[0-9][0-9.,]*([eE][+-]?[0-9]+)?")
+
+
+def _trimmed(record: Record) -> list[str]:
+    """Without blanks around cells, or empty cells at the end."""
+    cells = [cell.strip(BLANKS) for cell in record]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def usual_width(records: Iterable[Record]) -> tuple[int, int]:
+    """How many of the records that are not empty have the commonest length, and that length."""
+    lengths = collections.Counter(len(record) for record in records if _trimmed(record))
+    return max(((count, length) for length, count in lengths.items()), default=(0, 0))
+
+
+def find_header(title: str, records: Sequence[Record], skip_rows: int | None) -> int:
+    """The position of the first record that spans the table. Titles and notes above it are narrower."""
+    filled = {place: cells for place, cells in enumerate(map(_trimmed, records)) if cells and place >= (skip_rows or 0)}
+    if not filled:
+        raise SurveyError(f"{title} has no header and no rows.")
+    first = next(iter(filled))
+    if skip_rows is not None:
+        return first
+    _, width = usual_width(records)
+    used = max(len(cells) for place, cells in filled.items() if len(records[place]) == width)
+    spanning = (
+        place
+        for place, cells in filled.items()
+        if len(records[place]) >= used
+        and not (cells[0].startswith("#") and len(records[place]) != width)
+        and (sum(map(bool, cells)) > used / 2 or len(cells) == used == 2)
+    )
+    place = next(spanning, first)
+    numbers = [cell for cell in filled[place] if _NUMBER.fullmatch(cell)]
+    if len(numbers) > (len(filled[place]) / 2 if place == first else 0):
+        raise SurveyError(
+            f"Cannot find the header of {title}: row {place + 1} has the table's width, but holds numbers such as "
+            f"{numbers[0]!r}. Every column needs a name. If that row has the names, give {option('skip_rows', place)}."
+        )
+    return place
+
+
+def names_in(title: str, header: Record) -> list[str]:
+    """Column names. One that is left empty becomes `column_N`."""
+    names = [name or f"column_{place + 1}" for place, name in enumerate(_trimmed(header))]
+    if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
+        raise SurveyError(f"{title} has more than one column named {listing(repeated)}. Rename them.")
+    return names
+
+
+def regular_copy(source: Source, numbered: Iterable[tuple[int, Record]], skip_rows: int | None, folder: Path) -> Source:
+    """A comma-separated copy with one header, and no titles, empty rows or empty columns at the edge."""
+    rows = iter(numbered)
+    sample = list(itertools.islice(rows, SAMPLE_RECORDS + (skip_rows or 0)))
+    place = find_header(source.title, [record for _, record in sample], skip_rows)
+    header, names = _trimmed(sample[place][1]), names_in(source.title, sample[place][1])
+    copy = source.copy_in(folder)
+    with copy.path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(names)
+        for line, record in itertools.chain(sample[place + 1 :], rows):
+            if not (cells := _trimmed(record)) or (cells == header and len(header) > 1):
+                continue
+            if len(record) < len(names) or len(cells) > len(names):
+                raise SurveyError(
+                    f"Line {line:,} of {source.title} has {len(record) if len(cells) < len(names) else len(cells)} "
+                    f"field(s), starting with {cells[0][:40]!r}, but the header has {len(names)}. Repair or remove "
+                    f"that line, or check {option('separator')} and {option('skip_rows')}."
+                )
+            writer.writerow(cells + [""] * (len(names) - len(cells)))
+    return copy

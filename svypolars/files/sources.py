@@ -1,0 +1,167 @@
+"""From a path to plain files of a known format: folders, globs, standard input and compression."""
+
+from __future__ import annotations
+
+import bz2
+import glob
+import gzip
+import lzma
+import os
+import re
+import shutil
+import sys
+import tempfile
+import zipfile
+import zlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import IO, Any
+
+import pyarrow as pa
+
+from svypolars.errors import SurveyError, listing, suggestion
+from svypolars.files.options import option
+
+_SUFFIXES = {
+    "csv": (".csv", ".txt"),
+    "tsv": (".tsv", ".tab"),
+    "parquet": (".parquet", ".pq"),
+    "arrow": (".arrow", ".arrows", ".ipc", ".feather"),
+    "duckdb": (".duckdb", ".ddb"),
+    "excel": (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"),
+    "xpt": (".xpt",),
+    "sas7bdat": (".sas7bdat",),
+    "stata": (".dta",),
+    "spss": (".sav", ".zsav"),
+}
+_SIGNATURES = {
+    "parquet": rb"PAR1[^\w,;\t ]",
+    "arrow": rb"ARROW1\0|\xff\xff\xff\xff",
+    "duckdb": rb".{8}DUCK.\0",
+    "excel": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "xpt": rb"HEADER RECORD\*{7}LIB",
+    "sas7bdat": rb".{12}\xc2\xea\x81\x60",
+    "stata": rb"<stata_dta>",
+    "spss": rb"\$FL[23]",
+}
+_COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file. `title` is what the user calls it; `path` may be a copy, which is then `temporary`."""
+
+    title: str
+    path: Path
+    temporary: bool = False
+
+    def head(self, size: int) -> bytes:
+        """The first bytes."""
+        with self.path.open("rb") as file:
+            return file.read(size)
+
+    def copy_in(self, folder: Path) -> Source:
+        """A place for a changed copy."""
+        handle, name = tempfile.mkstemp(dir=folder)
+        os.close(handle)
+        return replace(self, path=Path(name), temporary=True)
+
+    def lazily(self, scanner: Any, **options: Any) -> Any:
+        """A Polars scan. It holds a temporary copy open, so that the copy lasts just as long as the scan."""
+        if not self.temporary:
+            return scanner(self.path.absolute(), glob=False, **options)
+        with self.path.open("rb") as file:
+            return scanner(file, **options)
+
+
+def format_by_name(name: str) -> str | None:
+    """The format that a file's name claims, under any compression."""
+    path = Path(name.strip().lower())
+    suffix = Path(path.stem).suffix if path.suffix in _COMPRESSED else path.suffix
+    return next((kind for kind, suffixes in _SUFFIXES.items() if suffix in suffixes), None)
+
+
+def format_of(source: Source) -> str:
+    """By the contents, and failing that by the name. Anything unknown is taken for delimited text."""
+    head = source.head(64)
+    if not head:
+        raise SurveyError(f"{source.title} is empty.")
+    if re.search(r"\.(nd)?jsonl?$", source.title):
+        raise SurveyError(f"{source.title} is JSON, which cannot be read. Convert it to CSV or Parquet.")
+    marked = (kind for kind, signature in _SIGNATURES.items() if re.match(signature, head, re.DOTALL))
+    return next(marked, None) or format_by_name(source.title) or "csv"
+
+
+def _in_folder(folder: Path, wanted: str | None) -> list[Path]:
+    """Names that start with '_' or '.' are the markers and checksums that writers leave beside the data."""
+    files = [
+        path
+        for path in sorted(folder.rglob("*"))
+        if path.is_file()
+        and not any(part.startswith(("_", ".")) and "=" not in part for part in path.relative_to(folder).parts)
+    ]
+    kinds = {path: format_by_name(path.name) for path in files}
+    if wanted is None and len(found := sorted(set(filter(None, kinds.values())))) > 1:
+        raise SurveyError(f"The folder {folder} mixes {listing(found)} files. Use a glob, or {option('format')}.")
+    return [path for path, kind in kinds.items() if kind and wanted in (None, kind)] or files
+
+
+def find(path: str, wanted: str | None, folder: Path) -> list[Source]:
+    """The files that a path means. Input that can be read only once is copied into `folder`."""
+    place = Path(path).expanduser()
+    if path == "-":
+        return [_copied(Source("standard input", place), sys.stdin.buffer, folder)]
+    if place.is_dir():
+        paths = _in_folder(place, wanted)
+    elif place.exists() and not place.is_file():
+        with place.open("rb") as pipe:
+            return [_copied(Source(path, place), pipe, folder)]
+    else:
+        matches = [place] if place.exists() else map(Path, sorted(glob.glob(str(place), recursive=True)))
+        paths = [match for match in matches if match.is_file()]
+    if not paths:
+        hint = suggestion(place.name, os.listdir(place.parent)) if place.parent.is_dir() and not place.exists() else ""
+        raise SurveyError(f"There is no file at {path}. {hint if hint.startswith('Did') else ''}".rstrip())
+    return [Source(str(each), each) for each in paths]
+
+
+def _copied(source: Source, stream: Any, folder: Path) -> Source:
+    copy = source.copy_in(folder)
+    with copy.path.open("wb") as file:
+        shutil.copyfileobj(stream, file, 2**20)
+    return copy
+
+
+def _zip_member(source: Source) -> tuple[Source, IO[bytes] | None]:
+    """The one data file in an archive; none if the archive is a workbook."""
+    with zipfile.ZipFile(source.path) as archive:
+        names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+        if {"[Content_Types].xml", "mimetype"} & set(names):
+            return source, None
+        data = [name for name in names if format_by_name(name)] or names
+        if len(data) != 1:
+            raise SurveyError(f"{source.title} holds {listing(data) or 'nothing'}. Unpack it, and name what to read.")
+        return replace(source, title=f"{source.title}/{data[0]}"), archive.open(data[0])
+
+
+def unpacked(source: Source, folder: Path) -> Source:
+    """The file itself or, if it is compressed, a plain copy in `folder`."""
+    head = source.head(10)
+    stream: Any = None
+    try:
+        if head.startswith(b"\x1f\x8b"):
+            stream = gzip.open(source.path)  # noqa: SIM115
+        elif re.match(rb"BZh[1-9]1AY&SY", head):
+            stream = bz2.open(source.path)  # noqa: SIM115
+        elif head.startswith(b"\xfd7zXZ"):
+            stream = lzma.open(source.path)  # noqa: SIM115
+        elif head.startswith(b"\x28\xb5\x2f\xfd"):
+            stream = pa.input_stream(str(source.path), compression="zstd")
+        elif head.startswith(b"PK\x03\x04"):
+            source, stream = _zip_member(source)
+        if stream is None:
+            return source
+        with stream:
+            return _copied(source, stream, folder)
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise SurveyError(f"Cannot unpack {source.title}, which may be cut short: {error}") from error
