@@ -1,0 +1,30 @@
+import duckdb
+import polars as pl
+import pytest
+
+from tests.samples import ROOT, clustered
+
+
+@pytest.fixture(params=["polars", "duckdb"])
+def on(request):
+    """Hands a frame to each engine in turn."""
+    if request.param == "polars":
+        yield lambda frame: frame
+        return
+    with duckdb.connect() as connection:
+        yield lambda frame: connection.from_arrow(frame.to_arrow())
+
+
+@pytest.fixture(scope="session")
+def people():
+    return clustered()
+
+
+@pytest.fixture(scope="session")
+def nhanes():
+    return pl.read_csv(ROOT / "data/nhanes.csv")
+
+
+@pytest.fixture(scope="session")
+def leprosy():
+    return pl.read_csv(ROOT / "data/leprosy.csv")
