@@ -30,7 +30,7 @@ keep <- function(name, ...) {
 }
 both <- function(name, result) keep(name, coef(result), unlist(SE(result)))
 tight <- glm.control(epsilon = 1e-14, maxit = 100)
-fit <- function(formula, design, family) do.call(svyglm, list(formula, design, family = family, control = tight))
+fit <- function(formula, design, family) eval(bquote(svyglm(.(formula), design, family = .(family), control = tight)))
 
 both("nhanes_mean", svymean(~HI_CHOL, nh, na.rm = TRUE))
 both("nhanes_groups", svyby(~HI_CHOL, ~race, nh, svymean, na.rm = TRUE))
@@ -77,7 +77,9 @@ scores <- withReplicates(jk, function(w, data) {
 })
 keep("jackknife_score", coef(scores) %*% solve(vcov(scores), coef(scores)))
 both("jackknife_ratio", svyratio(~y, ~z, jk))
-both("jackknife_logistic", fit(b ~ x + g, jk, quasibinomial()))
+renamed <- jk # svyglm on replicates fails when the data have a column named g
+names(renamed$variables)[names(s) == "g"] <- "class"
+both("jackknife_logistic", fit(b ~ x + class, renamed, quasibinomial()))
 
 by_g <- data.frame(g = c("a", "b", "c"), Freq = c(700, 800, 900))
 by_k <- data.frame(k = c("u", "v"), Freq = c(1000, 1400))

@@ -6,7 +6,7 @@ import svypolars as sv
 from tests.samples import close, clustered, design, same
 
 BY_G, BY_K = {"a": 2000, "b": 1900, "c": 2200}, {1: 2900, 2: 3200}
-TOTALS = {"Intercept": 6100, "x": 300, "g[T.b]": 1900, "g[T.c]": 2200}
+TOTALS = {"Intercept": 6100, "x": -500, "g[T.b]": 1900, "g[T.c]": 2200}
 
 
 def final_weights(d):
@@ -26,7 +26,7 @@ def test_raking_meets_every_margin_exactly(on, people):
 def test_calibration_meets_its_totals_within_its_bounds(on, people, method):
     rows = final_weights(design(on(people)).calibrate("~ x + g", TOTALS, method=method, bounds=(0.85, 1.2)))
     w = rows["final_weight"]
-    close([w.sum(), w @ rows["x"], w.filter(rows["g"] == "c").sum()], [6100, 300, 2200])
+    close([w.sum(), w @ rows["x"], w.filter(rows["g"] == "c").sum()], [6100, -500, 2200])
     assert (w / rows["w"]).is_between(0.85 - 1e-12, 1.2 + 1e-12).all()
 
 
