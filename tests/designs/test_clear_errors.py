@@ -112,7 +112,8 @@ UNDER_A_CAP = f"""
 import resource
 import numpy as np, polars as pl, svypolars as sv
 n = 60_000
-rows = pl.DataFrame({{"h": np.arange(n) // 2, "c": np.arange(n) % 2, "w": 2.0, "id": np.arange(n), "y": np.arange(n) % 7}})
+i = np.arange(n)
+rows = pl.DataFrame({{"h": i // 2, "c": i % 2, "w": 2.0, "id": i, "y": i % 7}})
 d = sv.design(rows, **{DESIGN})
 d.mean("y")
 resource.setrlimit(resource.RLIMIT_DATA, (3 * 2**30, 3 * 2**30))

@@ -1,0 +1,142 @@
+import io
+import json
+import shlex
+import subprocess
+import sys
+
+import duckdb
+import polars as pl
+import pyarrow.parquet
+import pytest
+
+import svypolars as sv
+from tests.samples import ROOT, close, design, replicated, same, with_replicates
+
+DESIGN = ["--weights", "w", "--strata", "h", "--psu", "c"]
+MEAN = ["estimate", "people.csv", *DESIGN, "--mean", "y", "--by", "g"]
+
+
+def test_the_leprosy_example(command):
+    flags = '--weights weight --strata age,leprosy --formula "leprosy ~ I((age + 7.5)^-2)" --family binomial --add scar'
+    arguments = "score-test", ROOT / "data/leprosy.csv", *shlex.split(flags)
+    assert b"10.762" in command(*arguments).out
+    close(pl.read_csv(command(*arguments, "--format", "csv").out)["statistic"][0], 10.762, 5e-5)
+
+
+@pytest.mark.parametrize(
+    ("flags", "call"),
+    [
+        (
+            "estimate --mean y,x --ratio y/m --quantile y --probabilities .25 --count --by g --deff",
+            lambda d: d.group_by("g").agg(
+                sv.mean("y", "x"), sv.quantile("y", 0.25), sv.ratio("y", "m"), sv.count(), deff=True
+            ),
+        ),
+        (
+            "estimate --proportion g --interval wilson --filter 'x > 0' --confidence .9",
+            lambda d: d.filter(pl.col("x") > 0).proportion("g", interval="wilson", confidence=0.9),
+        ),
+        ("estimate --mean y --to-replicates fay --rho .3", lambda d: d.to_replicates("fay", rho=0.3).mean("y")),
+        (
+            "glm --formula 'b ~ x + g' --family binomial --exponentiate",
+            lambda d: d.glm("b ~ x + g", family="binomial").tidy(exponentiate=True),
+        ),
+        (
+            "score-test --formula 'y ~ x' --add z --add g --null z=0.3 --methods f,fay_1",
+            lambda d: d.glm("y ~ x").score_test("z + g", null={"z": 0.3}).tidy(["f", "fay_1"]),
+        ),
+        ("weights-test --formula 'y ~ x' --components", lambda d: d.weights_test("y ~ x").components()),
+        ("describe", lambda d: d.describe()),
+    ],
+)
+def test_a_command_gives_what_python_does(command, people, flags, call):
+    done = command(*shlex.split(flags), *DESIGN, "--format", "arrow", "people.csv")
+    assert (done.code, done.err) == (0, "")
+    same(pl.read_ipc(io.BytesIO(done.out)), call(design(people)))
+
+
+def test_replicate_columns_in_a_database(command, people):
+    rows = with_replicates(people)
+    with duckdb.connect("people.duckdb") as connection:
+        connection.sql("CREATE TABLE people AS FROM rows")
+    flags = "--weights w --replicates ^r[0-9]+$ --replicate-method sdr --mean y --format parquet --explain"
+    done = command("estimate", "people.duckdb", *flags.split())
+    same(pl.read_parquet(done.out), replicated(rows).mean("y"))
+    assert "SELECT" in done.err
+
+
+@pytest.mark.parametrize(
+    ("suffix", "read"),
+    [
+        ("parquet", pl.read_parquet),
+        ("arrow", pl.read_ipc),
+        ("csv", pl.read_csv),
+        ("json", pl.read_json),
+        ("duckdb", lambda path: sv.scan(path, table="estimate").collect()),
+    ],
+)
+def test_every_output_format(command, people, suffix, read):
+    done = command(*MEAN, "--output", f"out/means.{suffix}")
+    assert (done.code, done.out) == (0, b"")
+    same(read(f"out/means.{suffix}").drop("level"), design(people).group_by("g").mean("y").drop("level"))
+
+
+def test_parquet_carries_the_design_and_the_version(command):
+    command(*MEAN, "-o", "means.parquet")
+    metadata = json.loads(pyarrow.parquet.read_schema("means.parquet").metadata[b"svypolars"])
+    assert (metadata["version"], metadata["design"]["weights"]) == (sv.__version__, "w")
+
+
+def test_text_in_csv_is_never_a_formula(command, people):
+    people.with_columns(pl.col("g").replace({"a": "=1+1", "b": "-5", "c": "@x"})).write_parquet("people.parquet")
+    done = command("estimate", "people.parquet", *DESIGN, "--count", "--by", "g", "--format", "csv")
+    assert pl.read_csv(done.out)["g"].to_list() == ["-5", "'=1+1", "'@x"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "code", "message"),
+    [
+        ("estimate people.csv --weights ww --mean y", 1, "Did you mean 'w'?"),
+        ("estimate people.csv --weights x --mean y", 1, "negative"),
+        ("estimate people.csv --weights w --strata x --mean y", 1, "only one PSU"),
+        ("estimate nothing.csv --mean y", 1, "There is no file"),
+        ("glm people.csv --formula 'g ~ x' --family binomial", 1, "must have two values"),
+        ("glm people.csv --formula 'y ~ x +'", 2, "position"),
+        ("glm people.csv --formula 'y ~ x' --family binomal", 2, "Did you mean 'binomial'?"),
+        ("describe people.csv --weights w -o people.csv", 2, "would replace the input"),
+        ("describe people.csv --weights w -o people.csv/a.csv", 2, "would replace the input"),
+        (
+            f"describe {shlex.quote(str(ROOT / 'data/leprosy.csv'))} --weights weight -o people.csv/a.csv",
+            3,
+            "Cannot write",
+        ),
+    ],
+)
+def test_a_failure_has_a_message_and_its_exit_code(command, flags, code, message):
+    done = command(*shlex.split(flags))
+    assert (done.code, done.out) == (code, b"")
+    assert done.err.startswith("error: ")
+    assert message in done.err
+
+
+def test_standard_input(people):
+    arguments = [sys.executable, "-m", "svypolars", "estimate", "-", *DESIGN, "--mean", "y", "--format", "csv"]
+    done = subprocess.run(arguments, input=people.write_csv().encode(), capture_output=True, check=True)
+    close(pl.read_csv(done.stdout)["std_error"], design(people).mean("y")["std_error"])
+
+
+@pytest.mark.parametrize(
+    ("program", "unloaded"),
+    [
+        ("import svypolars as sv, polars as pl; sv.design(pl.DataFrame({'w': [1, 2]}), weights='w').count()", set()),
+        ("from svypolars.cli.main import parser; parser().format_help()", {"numpy", "scipy", "pyarrow"}),
+    ],
+)
+def test_heavy_packages_are_loaded_only_when_needed(program, unloaded):
+    done = subprocess.run(
+        [sys.executable, "-c", f"{program}; import sys; print(*sys.modules)"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert not set(done.stdout.split()) & {"duckdb", "pyspark", "altair", *unloaded}

@@ -1,0 +1,233 @@
+import copy
+import random
+import signal
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import duckdb
+import polars as pl
+import pytest
+
+import svypolars as sv
+from svypolars.cli.analyses import METHODS
+from svypolars.cli.jobs import job_of, parse_job
+from tests.samples import ROOT, design, same
+
+EVERY_METHOD = Path(__file__).with_name("every_method.toml").read_text()
+HEAD = 'version = 1\ninput.path = "people.csv"\ndesign = { weights = "w", strata = "h", psu = "c" }\n'
+
+
+@pytest.fixture
+def run(command):
+    def run(text, *flags):
+        Path("job.toml").write_text(text)
+        return command("run", "job.toml", *flags)
+
+    return run
+
+
+def expected_of(people):
+    d = design(people, population=30).with_columns(
+        positive=pl.col("x") > 0,
+        answered=pl.col("v") < 1.5,
+        size=pl.col("m") + 1,
+        area=pl.when(g="c").then(pl.lit("south")).otherwise(pl.lit("north")),
+    )
+    fit = d.glm("b ~ x + g", family="binomial")
+    adjusted = d.adjust_nonresponse("answered", by="g").poststratify("k", {1: 2900, 2: 3100})
+    adjusted = adjusted.rake({"g": dict.fromkeys("abc", 2000), "k": {1: 3000, 2: 3000}})
+    adjusted = adjusted.calibrate("~ z", {"Intercept": 6000, "z": 0}, bounds=(0.5, float("inf")))
+    return {
+        "estimate": d.filter(pl.col("z") > -1).group_by("area").agg(sv.mean("y", "x"), sv.quantile("y")),
+        "contrast": d.group_by("area").estimate(sv.mean("y")).contrast({"gap": [1, -1]}),
+        "ratio_mean": d.ratio_mean("y", "size", 2.7),
+        "describe": d.describe(),
+        "compare_variances": d.compare_variances(sv.mean("y")),
+        "compare_fit": d.compare_variances(fit),
+        "glm": fit.tidy(),
+        "grouped": d.group_by("g").glm("y ~ x").tidy(),
+        "nonlinear": d.nonlinear("m ~ a * exp(r * x)", start={"a": 1, "r": 0}, variance="mu").tidy(),
+        "weighted_ml": d.weighted_ml("b ~ x").tidy(),
+        "predict": (rows := pl.DataFrame({"x": [0.5], "g": ["b"]})).hstack(fit.predict(rows)),
+        "score_test": fit.score_test("z + v", null={"z": 0.1}).tidy(),
+        "wald_test": fit.wald_test("g").tidy(),
+        "lr_test": fit.lr_test("g").tidy(),
+        "score_scan": fit.score_scan(["z", "v"]),
+        "score_interval": fit.score_interval("x"),
+        "weights_test": d.weights_test("y ~ x").tidy(),
+        "means_test": d.means_test({"x": 0, "z": 0}).tidy(),
+        "t_test": d.t_test("y", by="positive").tidy(),
+        "independence_test": d.independence_test("g", "k").tidy(),
+        "goodness_of_fit_test": d.goodness_of_fit_test("k", [0.4, 0.6]).tidy(),
+        "adjusted": adjusted.to_replicates("bootstrap", count=20, seed=1).total("y"),
+        "pooled": d.pool_strata([0, 1]).with_variance("superpopulation").mean("y"),
+    }
+
+
+def test_a_job_of_every_method_gives_what_python_does(run, people):
+    analyses = tomllib.loads(EVERY_METHOD)["analyses"]
+    assert {table["method"] for table in analyses.values()} == METHODS.keys() - {"semiparametric", "efficiency"}
+    done = run(
+        EVERY_METHOD.replace("\nmethod =", '\noutput = "r.db"\nmethod =').replace(
+            "{ method", '{ output = "r.db", method'
+        )
+    )
+    assert done.code == 0, done.err
+    for name, expected in expected_of(people).items():
+        same(sv.scan("r.db", table=name).collect(), expected, 1e-7)
+    assert sv.scan("r.db", table="frame").collect()["final_weight"].max() <= 22 + 1e-9
+
+
+def test_a_semiparametric_job(run, leprosy):
+    done = run(
+        f"""version = 1
+        input.path = '{ROOT / "data/leprosy.csv"}'
+        design = {{ strata = ["age", "leprosy"], population = "people" }}
+        [analyses]
+        gain = {{ method = "efficiency", fit = "fit", format = "parquet" }}
+        [analyses.fit]
+        method = "semiparametric"
+        formula = "leprosy ~ scar + age"
+        selection = {{ kind = "response", within = "age" }}
+        format = "none"
+        """
+    )
+    d = sv.design(leprosy, strata=["age", "leprosy"], population="people")
+    fit = d.semiparametric("leprosy ~ scar + age", selection=sv.ByResponse(within="age"))
+    same(pl.read_parquet(done.out), fit.efficiency())
+
+
+def test_every_fault_is_reported_before_the_input_is_opened(run):
+    done = run(
+        """version = 1
+        input.path = "absent.csv"
+        design.wieghts = "w"
+        steps = [{ step = "trimm" }]
+        analyses.a = { method = "glm", formula = "y ~", output = "a.txt" }"""
+    )
+    assert done.code == 2
+    for words in ("4 faults", "Did you mean 'weights'?", "Did you mean 'trim'?", "position", "must end in"):
+        assert words in done.err
+
+
+def test_columns_are_checked_before_any_pass(run):
+    text = HEAD + 'analyses.a = { method = "glm", formula = "y ~ x", output = "a.csv" }\n'
+    assert run(text, "--check") == (0, b"", "The job is sound.\n")
+    done = run(text + 'analyses.b = { method = "score_test", fit = "a", terms = "zz" }', "--verbose")
+    assert done == (1, b"", "error: analysis 'b': There is no column 'zz'. Did you mean 'z'?\n")
+    assert not Path("a.csv").exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (HEAD.replace("= 1", "= 2"), "format version 2"),
+        ("version = ", "not valid TOML"),
+        ("a = " + "[" * 100_000, "not valid TOML"),
+        ("#" * 5_000_000, "larger than 4 MB"),
+        (HEAD + 'analyses.a = { method = "wald_test", fit = "b", terms = "x" }', "no analysis 'b'"),
+        (
+            HEAD + "".join(f'analyses.{n} = {{ method = "describe", output = "a.csv" }}\n' for n in "ab"),
+            "also the output",
+        ),
+    ],
+    ids=range(6),
+)
+def test_a_bad_job(run, text, message):
+    done = run(text)
+    assert done.code == 2
+    assert message in done.err
+
+
+WRITES = (
+    HEAD
+    + """
+analyses.a = { method = "estimate", mean = "y", output = ["a.parquet", "old.duckdb", "new.duckdb"] }
+analyses.b = { method = "glm", formula = "y ~ x", output = "b.csv" }
+"""
+)
+
+
+@pytest.fixture
+def earlier(command):
+    """Earlier outputs, and a check that they are as they were."""
+    for name in ("a.parquet", "b.csv"):
+        Path(name).write_text("earlier")
+    with duckdb.connect("old.duckdb") as connection:
+        connection.sql("CREATE TABLE a AS SELECT 'earlier'")
+
+    def are_whole():
+        found = [Path("a.parquet").read_text(), Path("b.csv").read_text(), sv.scan("old.duckdb").collect().item()]
+        return found == ["earlier"] * 3 and not Path("new.duckdb").exists()
+
+    return are_whole
+
+
+def test_a_failed_job_changes_nothing(run, earlier):
+    assert run(WRITES.replace('"y ~ x"', '"y ~ x", family = "binomial"')).code == 1
+    Path("folder.csv").mkdir()
+    assert run(WRITES.replace("b.csv", "folder.csv")).code == 3
+    assert earlier()
+    assert not [*Path().glob(".*")]
+
+
+KILLED_IN_MID_WRITE = """
+import os, sys
+from svypolars.cli.main import main
+from svypolars.files import writing
+
+def half(frame, file):
+    file.write(b"term,estim")
+    file.flush()
+    os.kill(os.getpid(), int(sys.argv[1]))
+
+writing._write_csv = half
+main(["run", "job.toml"])
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize(("name", "code"), [("SIGKILL", -9), ("SIGTERM", 143)])
+def test_a_job_killed_in_mid_write_leaves_earlier_outputs_whole(run, earlier, name, code):
+    Path("job.toml").write_text(WRITES)
+    arguments = [sys.executable, "-c", KILLED_IN_MID_WRITE, str(getattr(signal, name).value)]
+    assert subprocess.run(arguments, check=False).returncode == code
+    assert earlier()
+    assert name == "SIGKILL" or not [*Path().glob(".*")]
+    assert run(WRITES).code == 0
+    assert pl.read_csv("b.csv")["term"].to_list() == ["Intercept", "x"]
+
+
+def outcome_of(call, *arguments):
+    try:
+        return type(call(*arguments, Path())).__name__
+    except sv.SurveyError:
+        return "error"
+
+
+def test_any_text_gives_a_job_or_a_survey_error():
+    rng, outcomes = random.Random(0), set()
+    for _ in range(400):
+        at = rng.randrange(len(EVERY_METHOD))
+        piece = rng.choice(["", '"', "[", "]", "=", "\n", "\0", "1e999", "{}", "~", "\\u0000", "é"])
+        outcomes.add(outcome_of(parse_job, EVERY_METHOD[:at] + piece + EVERY_METHOD[at + rng.randint(0, 12) :]))
+    assert outcomes == {"Job", "error"}
+
+
+def test_any_value_under_any_key_gives_a_job_or_a_survey_error():
+    rng, outcomes, document = random.Random(1), set(), tomllib.loads(EVERY_METHOD)
+    values = ["", "~nobody/a.csv", "\0", "glm", -1, 10**30, float("nan"), True, [], [[]], [1, "a"], {}, {"a": {}}, [{}]]
+    for _ in range(1500):
+        part = changed = copy.deepcopy(document)
+        while True:
+            key = rng.choice([*part] if isinstance(part, dict) else range(len(part)))
+            if not (isinstance(part[key], dict | list) and rng.random() < 0.85):
+                break
+            part = part[key]
+        if isinstance(part, dict) and rng.random() < 0.3:
+            key = rng.choice(["output", "chart", "fit", "table", "preset", "catalog", "steps"])
+        part[key] = rng.choice(values)
+        outcomes.add(outcome_of(job_of, changed))
+    assert outcomes == {"Job", "error"}

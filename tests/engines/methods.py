@@ -1,0 +1,29 @@
+"""One call of each kind of method, for holding an engine to the results of an in-memory Polars frame."""
+
+import polars as pl
+
+import svypolars as sv
+from tests.samples import clustered, design, replicated, with_replicates
+
+ROWS = with_replicates(clustered(strata=6), count=4).with_columns(
+    y=pl.when(pl.col("v") < 1.8).then("y"), g=pl.col("g").replace("c", "it's {c} \\ $")
+)
+
+
+def logistic(d):
+    return d.glm("b ~ x", family="binomial")
+
+
+METHODS = {
+    "groups": lambda data: design(data).filter(sv.sql("z > -1")).group_by("g").agg(sv.mean("y"), sv.proportion("k")),
+    "quantile": lambda data: design(data).quantile("y"),
+    "rows as units": lambda data: design(data, psu=None, population=900).mean("y"),
+    "superpopulation": lambda data: design(data, population=9).with_variance("superpopulation").ratio("y", "m"),
+    "replicates": lambda data: replicated(data).group_by("k").mean("y"),
+    "calibration": lambda data: design(data).calibrate("~ z", {"Intercept": 4000, "z": 0}).mean("y"),
+    "poststratified jackknife": lambda data: design(data).poststratify("k", {1: 5, 2: 6}).to_replicates().total("y"),
+    "score test": lambda data: logistic(design(data)).score_test("z + g").tidy(),
+    "refits": lambda data: replicated(data).glm("y ~ x").tidy(),
+    "table test": lambda data: design(data).independence_test("g", "k").tidy(),
+    "likelihood": lambda data: design(data).weighted_ml("b ~ x").tidy(),
+}

@@ -1,0 +1,49 @@
+import shutil
+
+import pytest
+
+import svypolars as sv
+from tests.engines.methods import METHODS, ROWS
+from tests.samples import design, same
+
+sql = pytest.importorskip("pyspark.sql", reason="the extra 'spark' is not installed")
+pytestmark = pytest.mark.skipif(shutil.which("java") is None, reason="Spark needs Java, which is not installed")
+
+
+@pytest.fixture(scope="module")
+def frame(tmp_path_factory):
+    settings = {
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.ui.enabled": False,
+        "spark.ui.showConsoleProgress": False,
+        "spark.sql.shuffle.partitions": 2,
+    }
+    ROWS.write_parquet(path := tmp_path_factory.mktemp("spark") / "rows.parquet")
+    with sql.SparkSession.builder.master("local[2]").config(map=settings).getOrCreate() as session:
+        yield session.read.parquet(str(path)).repartition(2).cache()
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_spark_agrees_with_polars(frame, name):
+    same(METHODS[name](frame), METHODS[name](ROWS), 1e-7)
+
+
+def test_no_rows_come_to_the_driver(frame, monkeypatch):
+    sizes, fetch = [], type(frame).toArrow
+
+    def counted(self):
+        sizes.append((table := fetch(self)).num_rows)
+        return table
+
+    monkeypatch.setattr(type(frame), "toArrow", counted)
+    for name in ("rows as units", "score test"):
+        METHODS[name](frame)
+    assert 0 < max(sizes) <= 12
+
+
+def test_bad_input_is_a_survey_error(frame):
+    with pytest.raises(sv.SurveyError, match="negative"):
+        design(frame, weights="x").mean("y")
+    with pytest.raises(sv.SurveyError, match="nothing"):
+        design(frame).filter(sv.sql("nothing > 1")).mean("y")
