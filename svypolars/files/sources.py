@@ -37,11 +37,11 @@ _SUFFIXES = {
 _SIGNATURES = {
     "parquet": rb"PAR1[^\w,;\t ]",
     "arrow": rb"ARROW1\0|\xff\xff\xff\xff",
-    "duckdb": rb".{8}DUCK.\0",
+    "duckdb": rb".{8}DUCK..\0\0",
     "excel": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
     "xpt": rb"HEADER RECORD\*{7}LIB",
     "sas7bdat": rb".{12}\xc2\xea\x81\x60",
-    "stata": rb"<stata_dta>",
+    "stata": rb"<stata_dta>|[n-s][\x01\x02]\x01\0",
     "spss": rb"\$FL[23]",
 }
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")

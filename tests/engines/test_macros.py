@@ -12,7 +12,7 @@ ROWS = with_replicates(clustered(psus=3, size=10)).with_columns(
     g=pl.when(pl.col("v") > -1.2).then("g"),
     w=pl.when(pl.col("z") < 2).then("w").otherwise(0),
     N=pl.col("h") * 7 + 3,
-    M=pl.col("h") * 7 + 30,
+    E=pl.col("h") * 7 + 30,
 )
 STATISTICS = {
     "total('rows', y": sv.total("y"),
@@ -46,7 +46,7 @@ def query(connection, call):
     [
         ("h, c", {}),
         ("h, c, population := N", {"population": "N"}),
-        ("h, population := M", {"psu": None, "population": "M"}),
+        ("h, population := E", {"psu": None, "population": "E"}),
         ("NULL", {"strata": None, "psu": None}),
     ],
 )
@@ -72,7 +72,7 @@ def test_replicates(connection, start, arguments, changes):
     agree(found, replicated(ROWS, **changes).filter(DOMAIN).group_by("k").agg(STATISTICS[start]))
 
 
-@pytest.mark.parametrize(("psu", "population"), [("c", "N"), (None, "M")])
+@pytest.mark.parametrize(("psu", "population"), [("c", "N"), (None, "E")])
 def test_the_superpopulation_mean(connection, psu, population):
     d = design(ROWS, psu=psu, population=population).with_variance("superpopulation")
     call = f"superpopulation_mean('rows', y, w, h, {psu or 'NULL'}, population := {population}"

@@ -1,0 +1,29 @@
+"""What the simulation studies share."""
+
+import multiprocessing
+import os
+from pathlib import Path
+
+import polars as pl
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def in_parallel(function, tasks):
+    """The results in order, from one single-threaded process for each core."""
+    os.environ.update(POLARS_MAX_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        for number, result in enumerate(pool.imap(function, tasks), 1):
+            print(f"{number} of {len(tasks)} done", end="\r", flush=True)
+            yield result
+    print()
+
+
+def markdown(table: pl.DataFrame):
+    """A table as the docs have it."""
+    rows = [table.columns, ["---"] * table.width, *table.rows()]
+    return "\n".join("| " + " | ".join("" if cell is None else str(cell) for cell in row) + " |" for row in rows)
+
+
+def percent(value: pl.Expr):
+    return ((value * 100).round(1) + 0.0).cast(pl.String) + "%"
