@@ -42,6 +42,13 @@ def _first_bad_line(source: Source) -> int | None:
     return None
 
 
+def _is_mostly_utf8(source: Source) -> bool:
+    """Text in a code page hardly ever forms UTF-8's sequences of several bytes by chance."""
+    text = source.head(2**22).decode(errors="replace")
+    bad = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", errors="ignore")) - bad > bad
+
+
 def as_utf8(source: Source, encoding: str | None, folder: Path) -> Source:
     """The file itself if it can serve, else a copy in `folder`."""
     head = source.head(4096)
@@ -54,6 +61,8 @@ def as_utf8(source: Source, encoding: str | None, folder: Path) -> Source:
         fault = f"{source.title} is not UTF-8 at line {line:,}."
         if encoding:
             raise SurveyError(f"{fault} Give another {option('encoding')}, such as 'cp1252'.")
+        if _is_mostly_utf8(source):
+            raise SurveyError(f"{fault} Other lines are, so repair that one, or give {option('encoding')}.")
         warn(f"{fault} It is read as Windows-1252; confirm or change that with {option('encoding', 'cp1252')}.")
         encoding = "cp1252"
     copy = source.copy_in(folder)

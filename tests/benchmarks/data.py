@@ -8,6 +8,7 @@ import polars as pl
 from scipy import special
 
 DESIGN = {"weights": "w", "strata": "stratum", "psu": "psu"}
+REPLICATES = {"weights": "w", "replicates": r"^rep\d+$", "method": "sdr"}
 
 
 def survey(rows, *, covariates=20, replicates=0, groups=50, strata=100, seed=0):
@@ -28,13 +29,18 @@ def terms(first, last):
     return " + ".join(f"x{j}" for j in range(first, last + 1))
 
 
-def best_times(*works, repeats=5, budget=6.0):
+def logistic(design, count):
+    return design.glm(f"y ~ {terms(1, count)}", family="binomial")
+
+
+def best_times(*works, repeats=5, budget=6.0, least=2):
     """Each piece of work's least time. They take turns, so that a noisy spell falls on all alike."""
     times = [[] for _ in works]
     for _ in range(repeats):
         for work, own in zip(works, times, strict=True):
-            if len(own) < 2 or sum(own) < budget:
-                gc.collect()
+            if len(own) < least or sum(own) < budget:
+                if not own or own[-1] > 0.02:  # a collection empties the caches, which would swamp a short run
+                    gc.collect()
                 start = time.perf_counter()
                 work()
                 own.append(time.perf_counter() - start)

@@ -14,10 +14,9 @@ import polars as pl
 import svy
 
 import svypolars as sv
-from tests.benchmarks.data import DESIGN, best_times, survey, terms
+from tests.benchmarks.data import DESIGN, REPLICATES, best_times, logistic, survey, terms
 
 FIVE = [f"x{j}" for j in range(1, 6)]
-REPLICATES = {"weights": "w", "replicates": r"^rep\d+$", "method": "sdr"}
 
 
 def svy_clustered(frame):
@@ -37,10 +36,6 @@ def svy_errors(results):
 
 def svy_logistic(sample, count, **options):
     return sample.glm.fit("y", x=[f"x{j}" for j in range(1, count + 1)], family="binomial", **options)
-
-
-def logistic(design, count):
-    return design.glm(f"y ~ {terms(1, count)}", family="binomial")
 
 
 def group_by_floor(frame, columns, keys=("g",)):

@@ -110,6 +110,7 @@ def test_an_ambiguous_mark_is_settled_by_the_option(read):
     ("content", "options", "message"),
     [
         ("", {}, "is empty"),
+        (CLEAN.encode() + b"131,\xff,1,2\n", {}, "not UTF-8 at line 5. Other lines are"),
         (CLEAN + "131,Oslo\n", {}, "Line 5"),
         (CLEAN + "131,Oslo,1,2,3\n", {}, "Line 5"),
         (CLEAN + '131,"Oslo,1,2\n', {}, "never closed"),

@@ -80,7 +80,11 @@ SCHEMES = {
 def sampled(rng, population, stratum, units=600):
     """Equally many units from each stratum, or all of a small one."""
     rows = population.with_columns(stratum=stratum)
-    frame = rows.select("unit", "stratum").unique(maintain_order=True).sample(fraction=1, shuffle=True, seed=rng.integers(2**31))
+    frame = (
+        rows.select("unit", "stratum")
+        .unique(maintain_order=True)
+        .sample(fraction=1, shuffle=True, seed=rng.integers(2**31))
+    )
     frame = frame.with_columns(size=pl.len().over("stratum"))
     chosen = frame.filter(pl.int_range(pl.len()).over("stratum") < units // frame["stratum"].n_unique())
     rows = rows.join(chosen.drop("stratum"), on="unit", maintain_order="left")

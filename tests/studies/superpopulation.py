@@ -88,7 +88,11 @@ def main():
     tasks = [(name, seed, parser.parse_args().runs // 10) for name in SAMPLES for seed in range(10)]
     found = summary(pl.concat(in_parallel(simulate, tasks)))
     below = 1 - pl.col("variance") / pl.col("variance").last().over("sample", "target")
-    print(markdown(found.select("sample", "target", "kind", percent(pl.col("shortfall", "coverage")), below=percent(below))))
+    print(
+        markdown(
+            found.select("sample", "target", "kind", percent(pl.col("shortfall", "coverage")), below=percent(below))
+        )
+    )
 
 
 if __name__ == "__main__":

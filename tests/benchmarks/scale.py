@@ -1,0 +1,138 @@
+"""How time and memory grow. Each measurement has a process of its own, whose memory is read as Linux reports it.
+
+python -m tests.benchmarks.scale growth    ten times the rows, groups, PSUs, replicates and families
+python -m tests.benchmarks.scale files     5 and 50 million rows of Parquet; needs 6 GB in the temporary folder
+"""
+
+import argparse
+import multiprocessing
+import re
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import duckdb
+import numpy as np
+import polars as pl
+import pyarrow.parquet
+
+import svypolars as sv
+from tests.benchmarks.data import DESIGN, REPLICATES, best_times, logistic, survey
+from tests.studies import selection
+
+
+def megabytes(name):
+    return int(re.search(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
+def alone(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def grouped_means(data):
+    return sv.design(data, **DESIGN).group_by("g").mean("x1", "x2", "x3", "x4", "x5")
+
+
+def family_sample(count):
+    rng = np.random.default_rng(0)
+    return selection.sampled(rng, selection.families(rng, 5 * count)[0], selection.ANY_CASE, count)
+
+
+# What grows, its smaller size, the data for a size, and the work.
+GROWTH = {
+    "rows: 5 means by 50 groups": (1_000_000, lambda n: survey(n, covariates=5), grouped_means),
+    "rows: logistic fit, 20 terms": (1_000_000, survey, lambda data: logistic(sv.design(data, **DESIGN), 20).tidy()),
+    "groups: 5 means": (500, lambda n: survey(1_000_000, covariates=5, groups=n), grouped_means),
+    "PSUs: jackknife of a mean": (
+        10_000,
+        lambda n: survey(1_000_000, covariates=1, strata=n // 2),
+        lambda data: sv.design(data, **DESIGN).to_replicates().mean("x1"),
+    ),
+    "replicates: mean by 50 groups": (
+        80,
+        lambda n: survey(200_000, covariates=1, replicates=n),
+        lambda data: sv.replicate_design(data, **REPLICATES).group_by("g").mean("x1"),
+    ),
+    "replicates: logistic fit, 10 terms": (
+        80,
+        lambda n: survey(50_000, covariates=10, replicates=n),
+        lambda data: logistic(sv.replicate_design(data, **REPLICATES), 10).tidy(),
+    ),
+    "families: semiparametric fit with a random intercept": (
+        1_000,
+        family_sample,
+        lambda design: design.semiparametric(**selection.FAMILY, selection=sv.ByAnyCase()).tidy(),
+    ),
+}
+
+
+def in_memory(name, size):
+    """Seconds, and the peak of memory above what the data already took."""
+    _, make, work = GROWTH[name]
+    data = make(size)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = megabytes("VmRSS")
+    work(data)
+    extra = megabytes("VmHWM") - before
+    return best_times(lambda: work(data), repeats=3)[0], extra
+
+
+def growth():
+    print("| What grows | From | Time | At ten times | Ratio | Memory | At ten times |\n" + "|---" * 7 + "|")
+    for name, (size, _, _) in GROWTH.items():
+        (time, memory), (longer, more) = (alone(in_memory, name, size * factor) for factor in (1, 10))
+        times = f"{time:.2f} s | {longer:.2f} s | {longer / time:.1f}"
+        print(f"| {name} | {size:,} | {times} | {memory:.0f} MB | {more:.0f} MB |", flush=True)
+
+
+ON_FILES = {
+    "5 means by 50 groups": grouped_means,
+    "logistic fit, 10 terms, and a score test": lambda data: (
+        (fit := logistic(sv.design(data, **DESIGN), 10)).tidy(),
+        fit.score_test("x11").tidy(),
+    ),
+    "mean with no PSU column": lambda data: sv.design(data, weights="w", strata="stratum").mean("x1"),
+}
+ENGINES = {"Polars": pl.scan_parquet, "DuckDB": duckdb.read_parquet}
+
+
+def on_file(name, engine, path):
+    """Seconds, and the whole process's peak of memory."""
+    (seconds,) = best_times(lambda: ON_FILES[name](ENGINES[engine](path)), repeats=2, budget=20, least=1)
+    return seconds, megabytes("VmHWM")
+
+
+def write(path, millions):
+    parts = (survey(1_000_000, covariates=11, seed=seed).to_arrow() for seed in range(millions))
+    with pyarrow.parquet.ParquetWriter(path, (first := next(parts)).schema, use_dictionary=False) as writer:
+        writer.write_table(first, 250_000)
+        for part in parts:
+            writer.write_table(part, 250_000)
+    return str(path)
+
+
+def files(folder):
+    paths = [alone(write, Path(folder, f"{millions}.parquet"), millions) for millions in (5, 50)]
+    print(
+        "| Work | Engine | 5 million | 50 million | Ratio | Peak, 5 million | Peak, 50 million |\n" + "|---" * 7 + "|"
+    )
+    for name in ON_FILES:
+        for engine in ENGINES:
+            (time, memory), (longer, more) = (alone(on_file, name, engine, path) for path in paths)
+            times = f"{time:.1f} s | {longer:.1f} s | {longer / time:.1f}"
+            print(f"| {name} | {engine} | {times} | {memory:.0f} MB | {more:.0f} MB |", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("what", choices=("growth", "files"))
+    if parser.parse_args().what == "growth":
+        growth()
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            files(folder)
+
+
+if __name__ == "__main__":
+    main()
