@@ -41,6 +41,7 @@ def relation_in(path: Path, options: Options) -> Iterator[Any]:
             connection = stack.enter_context(duckdb.connect())
             # Attaching, unlike connecting, also works while this process has the file open in another mode.
             location = str(path.absolute()).replace("'", "''")
+            connection.execute("SET enable_progress_bar = false")  # it would draw on standard output
             connection.execute(f"ATTACH '{location}' AS survey_file (TYPE duckdb, READ_ONLY); USE survey_file")
             relation = connection.sql(_select(connection, path, options))
         yield relation

@@ -144,6 +144,7 @@ def _staged_tables(path: Path, outputs: Sequence[TableOutput], stack: contextlib
     target = path if path.exists() else _draft_of(path, stack)
     with _reported(path, duckdb.Error):
         connection = stack.enter_context(duckdb.connect())
+        connection.execute("SET enable_progress_bar = false")
         connection.execute(f"ATTACH {quote_text(str(target))} AS results (TYPE duckdb); BEGIN")
         for output in outputs:
             if len({name.lower() for name in output.frame.columns}) < output.frame.width:

@@ -99,6 +99,7 @@ ENGINES = {"Polars": pl.scan_parquet, "DuckDB": duckdb.read_parquet}
 
 def on_file(name, engine, path):
     """Seconds, and the whole process's peak of memory."""
+    duckdb.sql("SET enable_progress_bar = false")
     (seconds,) = best_times(lambda: ON_FILES[name](ENGINES[engine](path)), repeats=2, budget=20, least=1)
     return seconds, megabytes("VmHWM")
 
