@@ -11,6 +11,7 @@ from typing import Any, Self
 import polars as pl
 
 from svypolars.designs.joins import lookup_columns
+from svypolars.engines.portable import constant, quote_name
 from svypolars.errors import SurveyError, listing, one_of
 from svypolars.estimates.statistics import ColumnInput, flattened
 from svypolars.expressions.columns import RowExpression, Sql
@@ -50,24 +51,33 @@ class Transforms:
         return type(self)(sample)
 
     def _named(
-        self, values: Sequence[ColumnInput], named: Mapping[str, RowExpression]
+        self, values: Sequence[ColumnInput], named: Mapping[str, RowExpression | float]
     ) -> dict[str, pl.Expr | Sql | Expr]:
         columns: dict[str, pl.Expr | Sql | Expr] = {}
         for value in flattened(values):
             if isinstance(value, Sql):
                 raise SurveyError(f"Name the new column, as in name=sv.sql({value.text!r}).")
             columns |= self._sample.outputs(value)
-        for name, value in named.items():
+        for name, given in named.items():
+            value = Sql(constant(given)) if isinstance(given, int | float) else given
             if len(outputs := self._sample.outputs(value)) != 1:
                 raise SurveyError(f"The expression for {name!r} must give one column, but gives {listing(outputs)}.")
             (columns[name],) = outputs.values()
         return columns
 
-    def filter(self, *conditions: ColumnInput) -> Self:
-        """Restrict the analysis to a domain. The design stays whole, so every PSU still counts in the variance."""
-        return self._with(self._sample.filtered(flattened(conditions)))
+    def filter(self, /, *conditions: ColumnInput, **equal: str | float) -> Self:
+        """Restrict the analysis to a domain. The design stays whole, so every PSU still counts in the variance.
 
-    def with_columns(self, /, *expressions: ColumnInput, **named: RowExpression) -> Self:
+        As in Polars, `filter(sex="women")` keeps the rows where a column has a value.
+        """
+        columns = self._sample.columns
+        for name, value in equal.items():
+            if isinstance(value, str) == (columns.type_of(name).is_numeric() or columns.type_of(name) == pl.Boolean):
+                raise SurveyError(f"Column {name!r} has the type {columns.type_of(name)}, so it cannot be {value!r}.")
+        comparisons = [Sql(f"{quote_name(name)} = {constant(value)}") for name, value in equal.items()]
+        return self._with(self._sample.filtered([*flattened(conditions), *comparisons]))
+
+    def with_columns(self, /, *expressions: ColumnInput, **named: RowExpression | float) -> Self:
         """Add or replace columns, other than those that the design stands on."""
         return self._with(self._sample.with_columns(self._named(expressions, named)))
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import numbers
 import re
 from collections.abc import Callable
 
 from svypolars.errors import SurveyError
 from svypolars.expressions.columns import Sql
+from svypolars.limits import finite
 
 _PIECES = re.compile(
     r"""'(?P<text>(?:[^']|'')*)'
@@ -28,6 +30,15 @@ def quote_name(name: str) -> str:
 def quote_text(text: str) -> str:
     """A standard SQL string."""
     return "'" + text.replace("'", "''") + "'"
+
+
+def constant(value: object) -> str:
+    """A Python value as standard SQL."""
+    if isinstance(value, str):
+        return quote_text(value)
+    if isinstance(value, bool):
+        return str(value).upper()
+    return str(value) if isinstance(value, numbers.Integral) else repr(finite(value, "A value that is not text"))
 
 
 def portable(expression: Sql, name: Callable[[str], str] = quote_name, text: Callable[[str], str] = quote_text) -> str:

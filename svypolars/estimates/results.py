@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +10,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from svypolars.errors import SurveyError, warn
+from svypolars.errors import SurveyError, listing, warn
 from svypolars.estimates.precision import design_effects, precision
 from svypolars.estimates.solving import Solved, solve
 from svypolars.estimates.targets import Request, targets_of
+from svypolars.expressions.coding import level_label
 from svypolars.expressions.tree import Expr
 from svypolars.inference.arrays import Array, mapped
 from svypolars.inference.results import Result, coefficient_table, table, with_groups
@@ -48,12 +50,15 @@ class Estimates(Result):
         return self._vcov.copy()
 
     def contrast(
-        self, weights: Sequence[float] | Sequence[Sequence[float]] | Mapping[str, Sequence[float]] | Array
+        self, weights: Sequence[float] | Sequence[Sequence[float]] | Mapping[Any, Any] | Array
     ) -> pl.DataFrame:
         """Linear combinations of the estimates: one list of weights, several, or a dict of named ones.
 
+        A dict of numbers, such as `{"men": -1, "women": 1}`, is one combination of the rows with those labels.
         The degrees of freedom are those of the union of the domains involved.
         """
+        if isinstance(weights, Mapping) and all(isinstance(value, numbers.Real) for value in weights.values()):
+            weights = self._by_label(weights)
         size = len(self._estimate)
         try:
             matrix = np.atleast_2d(np.array([*weights.values()] if isinstance(weights, Mapping) else weights, float))
@@ -68,6 +73,20 @@ class Estimates(Result):
         survey = self._solved.survey
         df = survey.count(survey.domain, [self._union(row != 0) for row in matrix]).df[0]
         return coefficient_table(names, estimate, np.diag(mapped(matrix, self._vcov)), df, self._confidence)
+
+    def _by_label(self, weights: Mapping[Any, float]) -> list[float]:
+        """A row's label is what tells it from the others: its group, statistic, term or level, or a tuple of those."""
+        leading = self._table.get_columns()[: self._table.columns.index("estimate")]
+        varying = [column for column in leading if column.n_unique() > 1]
+        labels = [tuple(map(level_label, row)) for row in zip(*varying, strict=True)]
+        found = [0.0] * len(self._estimate)
+        for key, weight in weights.items():
+            label = tuple(map(level_label, key if isinstance(key, tuple) else (key,)))
+            if labels.count(label) != 1:
+                known = listing(each[0] if len(each) == 1 else each for each in labels)
+                raise SurveyError(f"{key!r} is not the label of one estimate. The labels are {known or 'none'}.")
+            found[labels.index(label)] += weight
+        return found
 
     def _union(self, used: Array) -> Expr:
         groups, targets = self._solved.groups, self._solved.targets

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import polars as pl
@@ -115,6 +115,10 @@ class GroupedFit(Result):
         group = list(self._members)[keys.index(key)]
         survey, solution = self._alone(group)
         return fit_of(survey, self._request, solution, replace(self._frame, factors=self._members[group].factors))
+
+    def __getattr__(self, name: str) -> NoReturn:
+        hint = f" Each group's fit has it, as fits[key].{name}." if name[0] != "_" and hasattr(GlmFit, name) else ""
+        raise AttributeError(f"A grouped fit has no attribute {name!r}.{hint}")
 
     def _alone(self, group: int) -> tuple[Survey, Solution]:
         inside, solution = compare(self._frame.groups.code, "==", group), self._members[group].solution

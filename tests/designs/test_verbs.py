@@ -29,6 +29,23 @@ def test_a_filter_is_not_moved_by_later_columns(on, people):
     same(d.with_columns(keep=sv.sql("x < 0"), z=sv.sql("-z")).mean("y"), d.mean("y"))
 
 
+def test_filters_by_keyword_and_constant_columns(on, people):
+    d = design(on(people))
+    same(d.filter(g="a", k=2).mean("y"), d.filter(sv.sql("g = 'a' AND k = 2")).mean("y"))
+    close(d.with_columns(half=0.5).total("half")["estimate"], people["w"].sum() / 2)
+    with pytest.raises(sv.SurveyError, match="cannot be '2'"):
+        d.filter(k="2")
+
+
+def test_a_contrast_by_label(on, people):
+    d = design(on(people))
+    by_group, two = d.group_by("g").estimate(sv.mean("y")), d.group_by("k").estimate(sv.mean("y", "x"))
+    same(by_group.contrast({"c": 1, "a": -1}), by_group.contrast([-1, 0, 1]))
+    same(two.contrast({(2, "y"): 1, (1, "x"): -1}), two.contrast([0, -1, 1, 0]))
+    with pytest.raises(sv.SurveyError, match="The labels are 'a', 'b', 'c'"):
+        by_group.contrast({"d": 1})
+
+
 def test_the_namespace_and_selectors(on, people):
     expected = design(people).mean("x", "z", "v")
     same(people.lazy().svy.design(**DESIGN).mean(cs.by_name("x", "z", "v")), expected)
