@@ -1,15 +1,14 @@
 """Size and power of every procedure for the score, Wald, means and weights tests.
 
-python -m tests.studies.size_and_power [--scale 0.05] [--report-only] [--folder docs]
+python -m tests.studies.size_and_power [--scale 0.05] [--folder docs]
 
-Writes the counts of rejections at the 5% level and a chart, and prints the tables of docs/choosing-a-test.md.
+Simulates the settings that the folder's counts lack (all of them, in a new folder), draws the chart and prints the
+tables of docs/choosing-a-test.md.
 """
 
 import argparse
 import collections
 import itertools
-import multiprocessing
-import os
 import warnings
 from pathlib import Path
 
@@ -18,6 +17,7 @@ import polars as pl
 from scipy import special
 
 import svypolars as sv
+from tests.studies.running import DOCS, in_parallel
 
 ROWS = 1_920
 DEGREES, TERMS = (8, 16, 32, 64), (2, 5, 10, 25)
@@ -26,7 +26,9 @@ QUICK = ["chisq", "f", "naive", "rao_scott_1", "rao_scott_2", "rao_scott_f", "ra
 QUICK += ["bonferroni"]
 FAY = ["fay_1", "fay_2", "fay_3"]
 # Runs in each cell: of the score test, of the other tests, and of Fay's procedures, which refit 4 × (f + 4) times.
-RUNS = {"null": (2_000, 400, 100), "sparse": (200, 100, 25), "spread": (200, 100, 25)}
+RUNS = {"null": (2_000, 300, 40), "sparse": (200, 60, 10), "spread": (200, 60, 10)}
+COUNTS = {"test": str, "f": int, "q": int, "effects": str, "outcome": str, "alternative": str, "method": str}
+COUNTS |= {"runs": int, "answered": int, "rejected": int}
 
 
 def clustering(effects):
@@ -101,29 +103,25 @@ def run_setting(task):
     ]
 
 
-def simulate(scale, processes):
+def simulate(scale, path):
+    """Adds to the file each setting that it lacks, so a stopped study goes on where it was."""
+    counts = pl.read_csv(path) if path.exists() else pl.DataFrame(schema=COUNTS)
+    done = set(counts.select("f", "effects", "outcome", "alternative").rows())
     settings = itertools.product(RUNS, DEGREES, ("equal", "unequal"), RATES)
     tasks = [(seed, scale, f, effects, outcome, kind) for seed, (kind, f, effects, outcome) in enumerate(settings)]
-    os.environ.update(POLARS_MAX_THREADS="1", OPENBLAS_NUM_THREADS="1")
-    rows = []
-    with multiprocessing.get_context("spawn").Pool(processes) as pool:
-        for number, part in enumerate(pool.imap(run_setting, tasks), 1):
-            rows += part
-            print(f"{number} of {len(tasks)} settings", flush=True)
-    names = ["test", "f", "q", "effects", "outcome", "alternative", "method", "runs", "answered", "rejected"]
-    return pl.DataFrame(rows, schema=names, orient="row")
+    for rows in in_parallel(run_setting, [task for task in tasks if task[2:] not in done]):
+        counts = pl.concat([counts, pl.DataFrame(rows, schema=COUNTS, orient="row")])
+        counts.write_csv(path)
+    return counts
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of runs")
-    parser.add_argument("--processes", type=int, default=os.cpu_count())
-    parser.add_argument("--folder", type=Path, default=Path("docs"))
-    parser.add_argument("--report-only", action="store_true", help="use the counts that are in the folder")
+    parser.add_argument("--folder", type=Path, default=DOCS)
     args = parser.parse_args()
-    counts = args.folder / "size-and-power.csv"
-    if not args.report_only:
-        simulate(args.scale, args.processes).write_csv(counts)
+    args.folder.mkdir(exist_ok=True)
+    simulate(args.scale, args.folder / "size-and-power.csv")
 
 
 if __name__ == "__main__":
