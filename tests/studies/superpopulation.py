@@ -87,12 +87,14 @@ def main():
     parser.add_argument("--runs", type=int, default=6_000)
     tasks = [(name, seed, parser.parse_args().runs // 10) for name in SAMPLES for seed in range(10)]
     found = summary(pl.concat(in_parallel(simulate, tasks)))
-    below = 1 - pl.col("variance") / pl.col("variance").last().over("sample", "target")
-    print(
-        markdown(
-            found.select("sample", "target", "kind", percent(pl.col("shortfall", "coverage")), below=percent(below))
-        )
+    below = 1 - pl.col("variance") / pl.col("variance").last()
+    cell = pl.format("{}; {}", percent(pl.col("coverage")), percent(below))
+    table = found.group_by("sample", "target", maintain_order=True).agg(
+        *(cell.get(place).alias(f"`{kind}`") for place, kind in enumerate(KINDS[:-1])),
+        percent(pl.last("coverage")).alias("`superpopulation`"),
+        (1 - pl.last("shortfall")).round(2).alias("estimated over true"),
     )
+    print(markdown(table))
 
 
 if __name__ == "__main__":
