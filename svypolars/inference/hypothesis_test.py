@@ -23,12 +23,19 @@ def hypothesis(
     df: float,
     perturb: Callable[[], Perturbed],
     groups: Sequence[str] | None = None,
+    *,
+    is_score: bool = False,
 ) -> Hypothesis:
     """The hypothesis whose naive metric is `whiten' whiten`."""
     if not len(whiten):
         raise SurveyError(f"There is nothing to test: {listing(terms)} cannot vary in this domain.")
-    white_vcov = mapped(whiten, vcov)
-    return Hypothesis(tuple(terms), theta, vcov, whiten @ theta, white_vcov, df, tuple(groups or terms), perturb)
+    white, white_vcov, groups = whiten @ theta, mapped(whiten, vcov), tuple(groups or terms)
+    return Hypothesis(tuple(terms), theta, vcov, white, white_vcov, df, groups, perturb, is_score=is_score)
+
+
+def few_terms(q: int, df: float) -> bool:
+    """Whether `rao_scott_adjusted` holds a score test's size. With more terms it rejects too seldom."""
+    return q <= max(min(10, df), df / 4)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,12 +60,17 @@ class HypothesisTest(Result):
 
     @property
     def recommended(self) -> str:
-        """The procedure to report."""
+        """The procedure to report, by the rule in docs/choosing-a-test.md."""
+        h = self._hypothesis
+        if not h.is_score:
+            return "rao_scott_f"
+        if few_terms(h.q, h.df):
+            return "rao_scott_adjusted"
         try:
-            PROCEDURES["f"](self._hypothesis)
+            PROCEDURES["bonferroni"](h)
         except DoesNotApplyError:
             return "rao_scott_adjusted"
-        return "f"
+        return "bonferroni"
 
     @property
     def p_value(self) -> float | None:

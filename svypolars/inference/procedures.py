@@ -50,6 +50,7 @@ class Hypothesis:
     `white` and `white_vcov` are θ and its design covariance V in coordinates where the naive metric M
     is the identity; their length q is the rank of M. `groups` names the model term of each component.
     `naive` and `design_effects` replace θ'Mθ and the eigenvalues of MV where a test defines its own.
+    `is_score` marks a score test, whose V is estimated under the hypothesis.
     """
 
     terms: tuple[str, ...]
@@ -62,6 +63,7 @@ class Hypothesis:
     perturb: Callable[[], Perturbed]
     naive: float | None = None
     design_effects: Array | None = None
+    is_score: bool = False
 
     @property
     def q(self) -> int:

@@ -152,7 +152,8 @@ def _rows(null: Solution, candidates: Sequence[_Candidate], found: _Scores, join
         naive, scale = found.naive[part, part], unit_scale(np.diag(found.before_projection[part]))
         if np.isfinite(naive).all() and np.linalg.eigvalsh(naive * np.outer(scale, scale))[0] * WELL_CONDITIONED > 1:
             names = [column.name for column in candidate.columns]
-            test = hypothesis(names, found.score[part], found.design[part, part], whitener(naive), df, _no_refits)
+            score, vcov = found.score[part], found.design[part, part]
+            test = hypothesis(names, score, vcov, whitener(naive), df, _no_refits, is_score=True)
             yield candidate.place, _row(HypothesisTest("", test, n))
 
 

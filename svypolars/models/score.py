@@ -149,7 +149,14 @@ def score_hypothesis(survey: Survey, found: Scored, observed: bool, refit: str) 
     score, vcov = found.projector @ found.sums.score, _covariance(survey, found, observed, refit)
     whiten = whitener(restriction.naive_covariance(found.sums))
     test = hypothesis(
-        names, score, vcov, whiten, restriction.null.domain.df, _perturbation(survey, restriction), groups
+        names,
+        score,
+        vcov,
+        whiten,
+        restriction.null.domain.df,
+        _perturbation(survey, restriction),
+        groups,
+        is_score=True,
     )
     if full.basis is None:
         return test

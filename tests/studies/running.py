@@ -25,5 +25,6 @@ def markdown(table: pl.DataFrame):
     return "\n".join("| " + " | ".join("" if cell is None else str(cell) for cell in row) + " |" for row in rows)
 
 
-def percent(value: pl.Expr):
-    return ((value * 100).round(1) + 0.0).cast(pl.String) + "%"
+def percent(value: pl.Expr, decimals=1):
+    rounded = (value * 100).round(decimals) + 0.0
+    return (rounded if decimals else rounded.cast(int)).cast(pl.String) + "%"

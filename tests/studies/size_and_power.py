@@ -17,6 +17,7 @@ import polars as pl
 from scipy import special
 
 import svypolars as sv
+from tests.studies import recommendation
 from tests.studies.running import DOCS, in_parallel
 
 ROWS = 1_920
@@ -121,7 +122,9 @@ def main():
     parser.add_argument("--folder", type=Path, default=DOCS)
     args = parser.parse_args()
     args.folder.mkdir(exist_ok=True)
-    simulate(args.scale, args.folder / "size-and-power.csv")
+    counts = simulate(args.scale, args.folder / "size-and-power.csv")
+    recommendation.chart(counts).save(args.folder / "size-and-power.png", scale_factor=1.5)
+    print(recommendation.tables(counts))
 
 
 if __name__ == "__main__":
