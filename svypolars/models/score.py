@@ -148,16 +148,8 @@ def score_hypothesis(survey: Survey, found: Scored, observed: bool, refit: str) 
     names, groups = [full.names[place] for place in tested], [full.terms[place] for place in tested]
     score, vcov = found.projector @ found.sums.score, _covariance(survey, found, observed, refit)
     whiten = whitener(restriction.naive_covariance(found.sums))
-    test = hypothesis(
-        names,
-        score,
-        vcov,
-        whiten,
-        restriction.null.domain.df,
-        _perturbation(survey, restriction),
-        groups,
-        is_score=True,
-    )
+    df, perturb = restriction.null.domain.df, _perturbation(survey, restriction)
+    test = hypothesis(names, score, vcov, whiten, df, perturb, groups, is_score=True)
     if full.basis is None:
         return test
     back = np.linalg.inv(full.basis[np.ix_(tested, tested)]).T

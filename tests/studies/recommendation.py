@@ -64,7 +64,7 @@ def tables(counts):
             *(percent(pl.col(kind), 0).alias(f"Power, {kind}") for kind in ("sparse", "spread")),
         )
         parts.append(f"### {case[0].upper()}{case[1:]}\n\n{markdown(table)}")
-    return "\n\n".join([*parts, markdown(missed_cells(counts))])
+    return "\n\n".join(parts)
 
 
 def chart(counts):

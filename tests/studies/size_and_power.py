@@ -124,7 +124,12 @@ def main():
     args.folder.mkdir(exist_ok=True)
     counts = simulate(args.scale, args.folder / "size-and-power.csv")
     recommendation.chart(counts).save(args.folder / "size-and-power.png", scale_factor=1.5)
-    print(recommendation.tables(counts))
+    print(
+        recommendation.tables(counts),
+        "The recommended procedures miss:",
+        recommendation.missed_cells(counts),
+        sep="\n\n",
+    )
 
 
 if __name__ == "__main__":
