@@ -6,6 +6,7 @@ Each run draws a new population and samples it by strata. Prints the table of do
 """
 
 import argparse
+import sys
 
 import numpy as np
 import polars as pl
@@ -97,8 +98,12 @@ def simulate(task):
     rng, found = np.random.default_rng(list(SCHEMES).index(name)), []
     for _ in range(runs):
         population, truth = populate(rng)
-        fit = sampled(rng, population, stratum).semiparametric(**model, selection=selection)
-        found.append(fit.efficiency().with_columns(scheme=pl.lit(name), truth=np.array(truth, dtype=float)))
+        try:
+            fits = sampled(rng, population, stratum).semiparametric(**model, selection=selection).efficiency()
+        except sv.SurveyError as error:
+            print(f"{name}: {error}", file=sys.stderr)
+        else:
+            found.append(fits.with_columns(scheme=pl.lit(name), truth=np.array(truth, dtype=float)))
     return pl.concat(found)
 
 
@@ -106,6 +111,7 @@ def summary(runs):
     """By parameter. `bias` is in standard deviations, and `honesty` is the mean standard error over the true one."""
     error, weighted = pl.col("estimate") - pl.col("truth"), pl.col("weighted_estimate") - pl.col("truth")
     return runs.group_by("scheme", "term", maintain_order=True).agg(
+        runs=pl.len(),
         bias=error.mean() / error.std(),
         honesty=pl.mean("std_error") / error.std(),
         coverage=(error.abs() < 1.96 * pl.col("std_error")).mean(),
@@ -123,7 +129,7 @@ def main():
         return pl.format("{} to {}", pl.min(name).round(2), pl.max(name).round(2)).alias(name)
 
     covered = percent(pl.mean("coverage", "weighted_coverage"))
-    columns = span("bias"), span("honesty"), covered, span("efficiency")
+    columns = pl.first("runs"), span("bias"), span("honesty"), covered, span("efficiency")
     print(markdown(found.group_by("scheme", maintain_order=True).agg(columns)))
 
 
