@@ -6,6 +6,9 @@ big <- as.data.frame(lapply(setNames(names, names), function(name) {
   path <- file.path(folder, name)
   readBin(path, "double", file.size(path) / 8)
 }))
+# svyglm on replicates mistakes a column named g for a variable of its own.
+names[names == "g"] <- "group"
+names(big) <- names
 repeated <- grep("^rep", names, value = TRUE)
 narrow <- big[setdiff(names, repeated)]
 clustered <- function() svydesign(ids = ~psu, strata = ~stratum, weights = ~w, data = narrow, nest = TRUE)
@@ -19,7 +22,7 @@ report <- function(name, work) {
   cat(name, seconds, format(errors, digits = 15), "\n")
 }
 report("mean", SE(svymean(~x1, clustered())))
-report("grouped", t(as.matrix(SE(svyby(~ x1 + x2 + x3 + x4 + x5, ~g, clustered(), svymean)))))
-report("replicates", SE(svyby(~x1, ~g, replicated(seq_len(nrow(big))), svymean)))
+report("grouped", t(as.matrix(SE(svyby(~ x1 + x2 + x3 + x4 + x5, ~group, clustered(), svymean)))))
+report("replicates", SE(svyby(~x1, ~group, replicated(seq_len(nrow(big))), svymean)))
 report("logistic", SE(logistic(1:20, clustered())))
 report("refits", SE(logistic(1:10, replicated(seq_len(nrow(big) / 5)))))
