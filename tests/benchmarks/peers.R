@@ -12,9 +12,9 @@ names(big) <- names
 repeated <- grep("^rep", names, value = TRUE)
 narrow <- big[setdiff(names, repeated)]
 clustered <- function() svydesign(ids = ~psu, strata = ~stratum, weights = ~w, data = narrow, nest = TRUE)
-replicated <- function(rows) {
+replicated <- function(rows, mse) {
   svrepdesign(data = narrow[rows, ], weights = ~w, repweights = big[rows, repeated], type = "other", scale = 4 / 80,
-              rscales = rep(1, 80), mse = TRUE, combined.weights = TRUE)
+              rscales = rep(1, 80), mse = mse, combined.weights = TRUE)
 }
 logistic <- function(terms, design) svyglm(reformulate(paste0("x", terms), "y"), design, family = quasibinomial())
 report <- function(name, work) {
@@ -23,6 +23,6 @@ report <- function(name, work) {
 }
 report("mean", SE(svymean(~x1, clustered())))
 report("grouped", t(as.matrix(SE(svyby(~ x1 + x2 + x3 + x4 + x5, ~group, clustered(), svymean)))))
-report("replicates", SE(svyby(~x1, ~group, replicated(seq_len(nrow(big))), svymean)))
+report("replicates", SE(svyby(~x1, ~group, replicated(seq_len(nrow(big)), TRUE), svymean)))
 report("logistic", SE(logistic(1:20, clustered())))
-report("refits", SE(logistic(1:10, replicated(seq_len(nrow(big) / 5)))))
+report("refits", SE(logistic(1:10, replicated(seq_len(nrow(big) / 5), FALSE))))

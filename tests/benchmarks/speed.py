@@ -92,7 +92,8 @@ def against_peers(rows):
         (
             "refits",
             f"logistic fit, 10 terms, 80 replicates, {rows // 5:,} rows",
-            lambda: logistic(sv.replicate_design(fifth, **REPLICATES), 10).tidy(),
+            # svy centres replicate fits on their mean, and has no option for it.
+            lambda: logistic(sv.replicate_design(fifth, **REPLICATES, center="replicate_mean"), 10).tidy(),
             lambda: svy_logistic(svy_replicated(fifth), 10, method="replication"),
             blas_floor(fifth, r"^(x(\d|10)|rep\d+)$"),
             8,
@@ -124,8 +125,7 @@ def peer_table(rows, wanted, with_r):
     print("| Work | svypolars | svy | R survey | Times svy's speed | Target | Times the floor |\n" + "|---" * 7 + "|")
     for name, title, ours, theirs, floor, target in cases:
         errors = ours()["std_error"].to_numpy()
-        # svy centres replicate fits on their mean, which moves the standard errors by about 1/(2 × 80).
-        np.testing.assert_allclose(svy_errors(theirs()), errors, rtol=0.05 if name == "refits" else 1e-5)
+        np.testing.assert_allclose(svy_errors(theirs()), errors, rtol=1e-5)
         if name in in_r:
             np.testing.assert_allclose(in_r[name][1], errors, rtol=1e-4)
         own, other, least = best_times(ours, theirs, floor, repeats=7)
@@ -151,7 +151,7 @@ def own_table(rows, wanted):
 
     print("\n| Work | Time | Against | Its time | Ratio | Target | Times the floor |\n" + "|---" * 7 + "|")
 
-    def report(title, ours, against, other, target, met, floor=floor, repeats=7):
+    def report(title, ours, against, other, target, met, floor=floor, repeats=15):
         own, theirs, least = best_times(ours, other, floor, repeats=repeats)
         ratio = f"{own / theirs:.3g} | {target}, {verdict(met(own / theirs))} | {own / least:.0f}"
         print(f"| {title} | {own:.3f} s | {against} | {theirs:.3f} s | {ratio} |", flush=True)
