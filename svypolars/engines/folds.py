@@ -16,13 +16,13 @@ from svypolars.inference.arrays import Array
 
 # A block of this many doubles stays in a core's cache between the steps of a kernel.
 _BLOCK_CELLS = 2**18
-_MOST_CELLS = 2**21
+_MOST_CELLS = 2**22
 
 
 def block_rows(width: int) -> int:
     """How many rows of `width` values make a block. Wide blocks are kept tall enough to repay their Python calls."""
     width = max(width, 1)
-    return min(max(_BLOCK_CELLS // width, min(2000, _MOST_CELLS // width), 1), 131_072)
+    return min(max(_BLOCK_CELLS // width, min(4000, _MOST_CELLS // width), 1), 131_072)
 
 
 @dataclass(frozen=True)

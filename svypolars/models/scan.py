@@ -32,7 +32,7 @@ from svypolars.variances.values import Values
 
 # Candidates of one column need only variances, and those of several need covariances, so fewer fit in a pass.
 _COLUMNS_PER_PASS = {False: 4096, True: 256}
-_COLUMNS_IN_CACHE = 32
+_COLUMNS_IN_CACHE = 16
 
 _Row = tuple[float, float, float, float, int]
 

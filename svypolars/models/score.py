@@ -103,6 +103,11 @@ def scored(restriction: Restriction, observed: bool) -> Passes[Scored]:
     return Scored(restriction, sums, restriction.projector(bread.information))
 
 
+def _as_slice(places: Array) -> slice | Array:
+    """Consecutive places as a slice, which selects without copying."""
+    return slice(places[0], places[-1] + 1) if len(places) and (np.diff(places) == 1).all() else places
+
+
 def _covariance(survey: Survey, found: Scored, observed: bool, refit: str) -> Array:
     """Section 3: equation 3.1 over replicates, or the linearization variance of the total of z."""
     restriction, projector = found.restriction, found.projector
@@ -117,13 +122,16 @@ def _covariance(survey: Survey, found: Scored, observed: bool, refit: str) -> Ar
             scores = Sums(*survey.engine.rows(where).fold(fold)).score
         return replicated(survey, (scores - found.sums.score) @ projector.T, True, lambda _: "the score")
     # A superpopulation variance is for values that total 0.
-    centre = (projector @ found.sums.score / found.sums.weight)[:, None] * survey.is_superpopulation
+    centre = (projector @ found.sums.score / found.sums.weight)[:, None]
+    free, tested = _as_slice(restriction.free), _as_slice(restriction.tested)
+    on_free = np.ascontiguousarray(projector[:, free])
 
     def evaluate(batch: Batch) -> Array:
         gradient, residual = full.estimating_function(batch, beta)
-        projected = projector @ gradient
+        projected = on_free @ gradient[free]
+        projected += gradient[tested]
         projected *= residual
-        return (projected - centre).T
+        return (projected - centre if survey.is_superpopulation else projected).T
 
     return linearized(survey, Values(len(projector), where, full.inputs, evaluate, 2 * full.size), joint=True)
 
