@@ -9,6 +9,8 @@ from tests.studies.running import markdown, percent
 LOW, HIGH = 0.035, 0.065
 FEW, MANY, OTHER = "score tests of few terms", "score tests of many terms", "Wald, means and weights tests"
 RATE = (pl.sum("rejected") / pl.sum("runs")).alias("rate")
+# Fay's procedures have too few runs to be judged cell by cell.
+JUDGED = ~pl.col("method").str.starts_with("fay_")
 CHARTED = ["rao_scott_adjusted", "bonferroni", "f", "rao_scott_f"]
 
 
@@ -40,7 +42,7 @@ def evidence(counts):
 
 def chosen(counts):
     """For each case, the most powerful of the procedures that miss their size in the fewest cells."""
-    table = evidence(counts).filter(~pl.col("method").str.starts_with("fay_"))
+    table = evidence(counts).filter(JUDGED)
     best = table.sort("misses", -(pl.col("sparse") + pl.col("spread"))).unique("case", keep="first")
     return dict(best.select("case", "method").rows())
 
@@ -51,16 +53,14 @@ def missed_cells(counts):
 
 
 def tables(counts):
-    best, parts = chosen(counts), []
+    best, found, parts = chosen(counts), evidence(counts), []
+    name = pl.format("`{}`", "method")
     for case in (FEW, MANY, OTHER):
-        by_cell = ~pl.col("method").str.starts_with("fay_")
-        name = pl.format("`{}`", "method")
-        table = evidence(counts).filter(case=case)
-        table = table.select(
+        table = found.filter(case=case).select(
             pl.when(method=best[case]).then("**" + name + "**").otherwise(name).alias("Procedure"),
             percent(pl.col("size")).alias("Size"),
-            pl.when(by_cell).then(percent(pl.col("least")) + " to " + percent(pl.col("most"))).alias("Range"),
-            pl.when(by_cell).then(pl.format("{} of {}", "misses", pl.max("cells"))).alias("Cells missed"),
+            pl.when(JUDGED).then(percent(pl.col("least")) + " to " + percent(pl.col("most"))).alias("Range"),
+            pl.when(JUDGED).then(pl.format("{} of {}", "misses", pl.max("cells"))).alias("Cells missed"),
             *(percent(pl.col(kind), 0).alias(f"Power, {kind}") for kind in ("sparse", "spread")),
         )
         parts.append(f"### {case[0].upper()}{case[1:]}\n\n{markdown(table)}")

@@ -2,11 +2,12 @@
 
 import multiprocessing
 import os
-from pathlib import Path
 
 import polars as pl
 
-DOCS = Path(__file__).parents[2] / "docs"
+from tests.samples import ROOT
+
+DOCS = ROOT / "docs"
 
 
 def in_parallel(function, tasks):
