@@ -225,7 +225,7 @@ class Fit(Pooling):
                 inverse(rows @ naive_covariance(solution, sums) @ rows.T), betas @ rows.T - constraints.null
             )
 
-        title = f"Wald test of {listing(constraints.names, quoted=False)}"
+        title = f"Wald test of {listing(constraints.names, quoted=False)}{self._for_event}"
         return HypothesisTest(title, self._wald(constraints, statistic), solution.domain.n, _null=constraints.null)
 
     def lr_test(self, terms: Hypotheses, *, null: Null = None) -> HypothesisTest:
@@ -251,7 +251,7 @@ class Fit(Pooling):
         test = replace(self._wald(constraints, statistic), naive=float(statistic(lambda fit: (fit.beta, fit.sums))))
         if full.model.model_based:  # The statistic needs no correction, so every procedure but Bonferroni's uses it.
             test = replace(test, white=np.full(test.q, np.sqrt(test.statistic / test.q)), white_vcov=np.eye(test.q))
-        title = f"Likelihood-ratio test of {listing(constraints.names, quoted=False)}"
+        title = f"Likelihood-ratio test of {listing(constraints.names, quoted=False)}{self._for_event}"
         return HypothesisTest(title, test, full.domain.n, _null=constraints.null)
 
     @pools_itself
@@ -338,6 +338,7 @@ class Fit(Pooling):
         back = np.linalg.pinv(found.slopes * np.outer(scale, scale)) * np.outer(scale, scale)
         held = np.array([null[name] for name in test.terms])
         shown = Estimated(test.terms, held + back @ test.theta, mapped(back, test.vcov), test.df)
+        title += self._for_event
         return HypothesisTest(title, test, found.restriction.null.domain.n, {}, "one-step estimate", shown, held)
 
     @staticmethod
@@ -396,7 +397,25 @@ class Fit(Pooling):
         frame, solution = replace(self._frame, survey=survey), replace(self._solution, domain=domain)
         return replace(self, _frame=frame, _solution=solution, _imputations=())
 
+    @property
+    def _size(self) -> tuple[int, float]:
+        """The rows and the design's degrees of freedom, averaged over any imputations."""
+        domains = [fit._solution.domain for fit in self._imputations or [self]]
+        n, df = np.mean([(domain.n, domain.df) for domain in domains], axis=0)
+        return round(n), float(df)
+
     def _heading(self) -> str:
-        domain = self._solution.domain
-        sizes = f"{domain.n:,} rows, {domain.df:g} design degrees of freedom"
-        return f"{self.formula}\n{self._request.description}, {sizes}{self._over}"
+        n, df = self._size
+        sizes = f"{n:,} rows, {df:g} design degrees of freedom"
+        return f"{self.formula}\n{self._request.description}, {sizes}{self._over}\n{self._modelled}".rstrip()
+
+    @property
+    def _modelled(self) -> str:
+        """A sentence that says which of the response's levels is modelled, if it has levels."""
+        return self._request.modelled(self._frame.levels)
+
+    @property
+    def _for_event(self) -> str:
+        """The end of a title, which names the modelled level of a two-level response."""
+        events = " and ".join(map(str, self._request.events(self._frame.levels)))
+        return events and f", for {events}"

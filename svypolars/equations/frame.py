@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -21,6 +21,25 @@ from svypolars.expressions.tree import TRUE, Expr, KeyTable, all_of
 from svypolars.expressions.variables import Variable
 from svypolars.inference.arrays import ratio
 from svypolars.variances.survey import Survey
+
+RATIOS = {"logit": "Odds ratio", "log": "Ratio"}
+"""What the exponential of a coefficient is, by the name of the link."""
+
+
+class Event(NamedTuple):
+    """The `level` of a two-level response that a model counts as 1, and the `other`, which it counts as 0."""
+
+    response: str
+    level: str
+    other: str
+
+    def __str__(self) -> str:
+        return f"{self.response} = {self.level}"
+
+    @property
+    def is_mean(self) -> bool:
+        """Whether the level's probability is simply the response's mean."""
+        return (self.other, self.level) in (("0", "1"), ("false", "true"))
 
 
 @dataclass(frozen=True)
@@ -67,6 +86,21 @@ class Specification(ABC):
     @abstractmethod
     def description(self) -> str:
         """The kind of model, for a heading."""
+
+    @property
+    def ratio_name(self) -> str | None:
+        """What the exponential of a term's coefficient is called, if it is a ratio of something."""
+        return None
+
+    def events(self, levels: Sequence[Factor]) -> list[Event]:
+        """What is modelled of each two-level response, given the `levels` of the categorical responses."""
+        labels = ([label for _, label in factor.labelled()] for factor in levels)
+        return [Event(factor.variable.label, b, a) for factor, (a, b) in zip(levels, labels, strict=True)]
+
+    def modelled(self, levels: Sequence[Factor]) -> str:
+        """A sentence that tells a reader which way the coefficients point; empty for a response that is a number."""
+        events = " and ".join(f"{event} (against {event.other})" for event in self.events(levels))
+        return events and f"Models the probability that {events}"
 
     def outcomes(self, levels: Sequence[Factor]) -> Sequence[Expr]:
         """The responses as numbers. Their weighted means are found with the count, for the starting values."""

@@ -320,7 +320,8 @@ class GroupedFit(Pooling, Generic[F]):
         return self._averaged(lambda covariates: covariates.slopes(column), by, times, confidence)
 
     def _heading(self) -> str:
-        return f"{self._request.formula}, by {listing(self._frame.survey.sample.groups)}{self._over}"
+        groups, modelled = listing(self._frame.survey.sample.groups), self._request.modelled(self._frame.levels)
+        return f"{self._request.formula}, by {groups}{self._over}\n{modelled}".rstrip()
 
 
 def _warn_of_references(frame: Frame, members: Mapping[int, _Member]) -> None:

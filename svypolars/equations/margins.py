@@ -144,6 +144,9 @@ class Averages:
     def labels(self) -> tuple[list[pl.Series], pl.DataFrame]:
         """The groups and the set values; and the columns that every table of estimates starts with."""
         plan, levels, size = self.rows.plan, self.rows.means.levels, len(self.values)
+        events = self.fit._request.events(self.fit._frame.levels)
+        if len(events) == len(levels) == 1 and not events[0].is_mean:
+            levels = [events[0].level]
         group, row, level = np.unravel_index(np.arange(size), (self.groups.size, len(plan.mix), len(levels)))
         keys = [values.gather(group).alias(name) for name, values in zip(self.by, self.groups.frame, strict=True)]
         keys += [values.gather(row).alias(values.name + "_set" * (values.name in self.by)) for values in plan.labels]
@@ -204,7 +207,8 @@ def averaged(
     title = {"margin": "Predictive margins", "slope": "Average slopes"}[parts[0].rows.plan.statistic]
     frame = with_groups({column.name: column.gather(owner) for column in keys}, frame)
     facts = pl.DataFrame({"scale": [scale] * len(df)})
-    return Estimates(frame, vector, confidence, df_of, f"{title} of {parts[0].fit.formula},", facts)
+    title = f"{title} of {parts[0].fit.formula}{parts[0].fit._for_event},"
+    return Estimates(frame, vector, confidence, df_of, title, facts)
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

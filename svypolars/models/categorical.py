@@ -13,7 +13,7 @@ import polars as pl
 from svypolars.engines.choice import SmallTable
 from svypolars.engines.folds import Batch
 from svypolars.equations.base import Domain
-from svypolars.equations.frame import Frame, Specification
+from svypolars.equations.frame import Event, Frame, Specification
 from svypolars.equations.likelihood import Likelihood
 from svypolars.equations.means import IndexMeans, Means
 from svypolars.equations.prediction import NewRows, Scale, predictions, read_indices
@@ -73,6 +73,9 @@ class CategoricalRequest(Specification):
             )
         return [when(compare(factor.table.code, "==", position), 1.0) for position in factor.used]
 
+    def events(self, levels: Sequence[Factor]) -> list[Event]:
+        return []
+
     def levels_of(self, frame: Frame, domain: Domain) -> dict[str, Any]:
         """The `levels` and `shares` of a domain. Levels without rows are left out, with a warning."""
         (whole,), shares = frame.levels, np.array(domain.means)
@@ -100,6 +103,10 @@ class CategoricalFit(Regression):
     def levels(self) -> list[str]:
         """The response's levels, in the model's order."""
         return self._model.level_names
+
+    @property
+    def _modelled(self) -> str:
+        return self._request.modelled([self._model.levels])
 
     def _means(self) -> Means:
         return IndexMeans(self._model, len(self._model.indices), self._model.probabilities, levels=self.levels)

@@ -71,6 +71,13 @@ class MultinomialRequest(CategoricalRequest):
     def description(self) -> str:
         return "multinomial response"
 
+    @property
+    def ratio_name(self) -> str | None:
+        return "Odds ratio"
+
+    def modelled(self, levels: Sequence[Factor]) -> str:
+        return f"Log odds against {levels[0].labelled()[0][1]!r}"
+
     def model(self, frame: Frame, domain: Domain, factors: Mapping[str, Factor]) -> Multinomial:
         found, columns, offset = self.levels_of(frame, domain), self.terms[0].columns(factors), self.terms[0].offset
         (_, reference), *others = found["levels"].labelled()
@@ -82,6 +89,3 @@ class MultinomialRequest(CategoricalRequest):
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class MultinomialFit(CategoricalFit):
     """A fitted multinomial model. Its rows go by level and then by term, and `terms` names them as "level:term"."""
-
-    def _heading(self) -> str:
-        return f"{super()._heading()}\nLog odds against {self.levels[0]!r}"

@@ -14,7 +14,7 @@ from scipy import special
 from svypolars.caching import cached_property
 from svypolars.engines.folds import Batch
 from svypolars.equations.base import Domain
-from svypolars.equations.frame import Frame
+from svypolars.equations.frame import RATIOS, Frame
 from svypolars.equations.indexed import Index
 from svypolars.equations.likelihood import Derivatives
 from svypolars.equations.refits import Refit
@@ -118,6 +118,14 @@ class OrdinalRequest(CategoricalRequest):
     @property
     def description(self) -> str:
         return f"ordinal response, {self.link} link"
+
+    @property
+    def ratio_name(self) -> str | None:
+        return RATIOS.get(self.link)
+
+    def modelled(self, levels: Sequence[Factor]) -> str:
+        order = listing((label for _, label in levels[0].labelled()), 12, quoted=False)
+        return f"Models the probability of later levels of {levels[0].variable.label}, in the order {order}"
 
     def model(self, frame: Frame, domain: Domain, factors: Mapping[str, Factor]) -> Ordinal:
         found, terms = self.levels_of(frame, domain), self.terms[0]

@@ -95,6 +95,10 @@ class CoxRequest(Specification):
     def description(self) -> str:
         return f"proportional hazards, {self.ties.title()}'s rule for ties"
 
+    @property
+    def ratio_name(self) -> str | None:
+        return "Hazard ratio"
+
     def read(self, survey: Survey, groups: Sequence[Expr], extra: Sequence[Terms] = (), where: Expr = TRUE) -> Frame:
         rows = survey.domain & self.present(extra) & where
         self.lifetimes.check(survey.engine, survey.replicates.rows(rows) if survey.replicates else rows)

@@ -9,7 +9,7 @@ import numpy as np
 
 from svypolars.engines.folds import Batch
 from svypolars.equations.base import Domain, Information, Sums, Wanted
-from svypolars.equations.frame import Frame, Specification
+from svypolars.equations.frame import RATIOS, Frame, Specification
 from svypolars.equations.indexed import Index, Indexed
 from svypolars.equations.refits import Refit
 from svypolars.errors import chosen
@@ -88,6 +88,10 @@ class GlmRequest(Specification):
     @property
     def description(self) -> str:
         return f"{self.quasi.family.name} family, {self.quasi.link.name} link"
+
+    @property
+    def ratio_name(self) -> str | None:
+        return RATIOS.get(self.quasi.link.name)
 
     def outcomes(self, levels: Sequence[Factor]) -> Sequence[Expr]:
         return [second_level(levels[0])] if levels else super().outcomes(levels)

@@ -80,7 +80,8 @@ class ResponseFit(Regression):
         return index_predictions(rows, model, self._working, place, link, confidence)
 
     def _heading(self) -> str:
-        return f"{self._request.description}: {self.formula}\n{self._solution.domain.n:,} rows"
+        size = f"{self._size[0]:,} rows{self._over}"
+        return f"{self._request.description}: {self.formula}\n{size}\n{self._modelled}".rstrip()
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

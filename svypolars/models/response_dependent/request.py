@@ -11,7 +11,7 @@ import numpy as np
 from svypolars.engines.base import Aggregate
 from svypolars.engines.folds import clustered
 from svypolars.equations.base import Domain
-from svypolars.equations.frame import Frame, Specification
+from svypolars.equations.frame import RATIOS, Frame, Specification
 from svypolars.equations.indexed import Index
 from svypolars.equations.refits import Refit
 from svypolars.errors import SurveyError, chosen, one_of
@@ -105,6 +105,10 @@ class WeightedRequest(Specification):
     @property
     def description(self) -> str:
         return "Weighted maximum likelihood"
+
+    @property
+    def ratio_name(self) -> str | None:
+        return RATIOS.get(self.link.name)
 
     def outcomes(self, levels: Sequence[Factor]) -> Sequence[Expr]:
         return [*map(second_level, levels)] or super().outcomes(levels)
