@@ -11,7 +11,6 @@ import numpy as np
 import polars as pl
 
 from svypolars.caching import cached_property
-from svypolars.engines.base import COUNT
 from svypolars.errors import SurveyError, listing
 from svypolars.estimates.measures import Target
 from svypolars.estimates.reliability import Reliability
@@ -26,8 +25,20 @@ from svypolars.inference.hypothesis_test import HypothesisTest
 from svypolars.inference.intervals import ProportionInterval
 from svypolars.inference.results import with_groups
 from svypolars.limits import MAX_COLUMNS
+from svypolars.tables.counts import ROWS, pooled_count, whole
 from svypolars.tables.report import Report
-from svypolars.tables.sheet import NOTHING, Row, Sheet, group_title, label, legends, p_words, with_interval
+from svypolars.tables.sheet import (
+    NOTHING,
+    Row,
+    Sheet,
+    gap_notes,
+    group_title,
+    label,
+    legends,
+    p_words,
+    pooling_notes,
+    with_interval,
+)
 from svypolars.tables.testing import p_value_of, shares_test
 from svypolars.variances.survey import Survey
 
@@ -36,7 +47,10 @@ Normalize = Literal["all", "rows", "columns"]
 
 @dataclass(frozen=True)
 class Cells:
-    """The rows that have both columns. `n` counts them by group, level of the first and level of the second."""
+    """The rows that have both columns.
+
+    `n` counts them by group, level of the first and level of the second. With imputations it holds their means.
+    """
 
     survey: Survey
     names: tuple[str, str]
@@ -53,16 +67,16 @@ class Cells:
         classes = sample.standard.columns if sample.standard else ()
         survey = replace(survey, domain=survey.domain & all_of(map(columns.present, (first, second, *classes))))
         keys = [*map(columns.key, (*sample.groups, first, second))]
-        found = survey.engine.aggregate("count each cell's rows", keys, [], survey.domain)
+        found = survey.engine.aggregate("count each cell's rows", keys, [ROWS], survey.domain)
         if not found.size:
             raise SurveyError(f"{listing(map(columns.title, (first, second)))} have no complete row in the domain.")
         parts = slice(-2), slice(-2, -1), slice(-1, None)
         groups, rows, across = tables = [KeyTable.distinct(keys[part], found.keys[part]) for part in parts]
         if rows.size * across.size > MAX_COLUMNS:
             raise SurveyError(f"The table has {rows.size * across.size:,} cells; the limit is {MAX_COLUMNS:,}.")
-        n = np.zeros([own.size for own in tables], dtype=np.int64)
+        n = np.zeros([own.size for own in tables])
         n[tuple(own.positions(found.keys[part], found.size) for own, part in zip(tables, parts, strict=True))] = found[
-            COUNT
+            ROWS
         ]
         return cls(survey, (first, second), groups, (rows, across), n)
 
@@ -87,7 +101,7 @@ class Cells:
         order = (0, 2, 1) if within == 1 else (0, 1, 2)
         rank = (np.cumsum(present.transpose(order)) - 1).reshape(present.transpose(order).shape).transpose(order)
         group, *cell = np.nonzero(present)
-        numbers = found.tidy()[rank[present], len(groups) :].with_columns(cell_n=self.n[present])
+        numbers = found.tidy()[rank[present], len(groups) :].with_columns(cell_n=whole(self.n[present]))
         titles = [*self.survey.sample.groups, *map(survey.columns.title, self.names)]
         keys = [own.gather(group) for own in self.groups.frame]
         keys += [own.frame.to_series().gather(at) for own, at in zip(self.levels, cell, strict=True)]
@@ -163,20 +177,32 @@ class CrossTab(Report):
         for place, group in enumerate([tuple(map(label, row)) for row in cells.groups.frame.iter_rows()] or [()]):
             if group:
                 rows.append(Row(f"{group_title(survey.sample.groups, group)} (p {p_words(self._p_values[place])})"))
-            for level, n in zip(down, cells.n[place].sum(axis=1), strict=True):
-                own = [texts.get((*group, level, other), NOTHING) for other in across]
-                rows.append(Row(level, [*own, f"{n:,}"], int(count > 0)))
-        whole = {None: "the whole table", 0: "each row", 1: "each column"}[self._within]
-        notes = [f"Weighted percentage of {whole} ({100 * self._confidence:g}% confidence interval); n is unweighted."]
+            n, depth = cells.n[place], int(count > 0)
+            for level, size in zip(down, whole(n.sum(axis=1)), strict=True):
+                shares = [texts.get((*group, level, other), NOTHING) for other in across]
+                rows.append(Row(level, [*shares, f"{size:,}"], depth))
+            if self._within != 0:
+                rows.append(Row("n", [f"{size:,}" for size in whole(np.append(n.sum(axis=0), n.sum()))], depth))
+        base = {None: "the whole table", 0: "each row", 1: "each column"}[self._within]
+        notes = [f"Weighted percentage of {base} ({100 * self._confidence:g}% confidence interval); n is unweighted."]
         notes.append(
             "p-values are from Rao and Scott's F test."
             if count
             else f"Rao and Scott's F test: p {p_words(self._p_values[0])}."
         )
-        title = standardized_title(survey, f"{first} by {second}").rstrip(",")
-        return Sheet(
-            title, first, [*((second, level) for level in across), ("", "n")], rows, [*notes, *legends(self._table)]
-        )
+        notes += [*pooling_notes(pooled_count(survey, self._table)), *legends(self._table), *gap_notes(rows)]
+        return Sheet(self._title, first, [*((second, level) for level in across), ("", "n")], rows, notes)
+
+    @property
+    def _title(self) -> str:
+        survey = self._cells.survey
+        return standardized_title(survey, " by ".join(map(survey.columns.title, self._cells.names))).rstrip(",")
+
+    def _heading(self) -> str:
+        """The title, with what the shares are of."""
+        titles = [*map(self._cells.survey.columns.title, self._cells.names)]
+        base = "of the whole table" if self._within is None else f"within each level of {titles[self._within]}"
+        return f"{self._title}: shares {base}"
 
 
 def crosstab(

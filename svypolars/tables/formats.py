@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import io
+import itertools
 import math
 from typing import Any
 
@@ -14,7 +15,7 @@ from svypolars.tables.sheet import Sheet
 
 FORMATS = {".html": "html", ".tex": "latex", ".xlsx": "excel"}
 _SPACE = "\u00a0"
-_EXCEL_ROWS, _EXCEL_TEXT = 1_048_576, 32_767
+_EXCEL_LIMITS = 1_048_576, 16_384, 32_767
 
 
 def check_installed(kind: str) -> None:
@@ -61,11 +62,28 @@ def _write_numbers(page: Any, numbers: pl.DataFrame, bold: Any) -> None:
     page.freeze_panes(1, 0)
 
 
+def _check_fits_excel(sheet: Sheet | None, numbers: pl.DataFrame) -> None:
+    """XlsxWriter would cut a long text short, and drop what lies past the last row or column, without an error."""
+    values = (value for column in numbers if not column.dtype.is_numeric() for value in column)
+    texts = [*numbers.columns, *map(str, values)]
+    height, width = numbers.height + 1, numbers.width
+    if sheet:
+        texts += [sheet.title, sheet.corner, *sheet.notes, *itertools.chain(*sheet.columns, *sheet.grid(""))]
+        height, width = max(height, len(sheet.rows) + len(sheet.notes) + 5), max(width, len(sheet.columns) + 1)
+    longest = max((len(text.encode("utf-16-le", "surrogatepass")) // 2 for text in texts), default=0)
+    for size, most, what in zip(
+        (height, width, longest), _EXCEL_LIMITS, ("rows", "columns", "characters in a cell"), strict=True
+    ):
+        if size > most:
+            raise SurveyError(
+                f"The table is too large for Excel: it has {size:,} {what}, and the limit is {most:,}. "
+                "Write Parquet or CSV instead."
+            )
+
+
 def workbook(sheet: Sheet | None, numbers: pl.DataFrame) -> bytes:
     """The formatted table on one page, and its numbers on another. No cell is a formula or a link."""
-    texts = (len(value) for row in numbers.select(pl.col(pl.String)).iter_rows() for value in row if value)
-    if numbers.height >= _EXCEL_ROWS or numbers.width > 16_384 or max(texts, default=0) > _EXCEL_TEXT:
-        raise SurveyError("The table, or a text in it, is too large for Excel. Write Parquet or CSV instead.")
+    _check_fits_excel(sheet, numbers)
     book = require("xlsxwriter", "tables", "A workbook").Workbook(content := io.BytesIO(), {"in_memory": True})
     bold, right = book.add_format({"bold": True}), book.add_format({"align": "right"})
     if sheet:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -14,18 +14,45 @@ from svypolars.errors import SurveyError, flag
 from svypolars.expressions.coding import INTERCEPT
 from svypolars.limits import Confidence, confidence_level
 from svypolars.tables.report import Report
-from svypolars.tables.sheet import Row, Sheet, decimals_for, group_title, p_text, with_interval
+from svypolars.tables.sheet import (
+    Row,
+    Sheet,
+    decimals_for,
+    gap_notes,
+    group_title,
+    p_text,
+    pooling_notes,
+    with_interval,
+)
+from svypolars.tables.terms import TIMES, wordings
 
 Fits = Fit | GroupedFit[Any]
 
 
-def _places(fit: Fit) -> dict[str, tuple[str, str]]:
-    """For each coefficient of a plain factor, the factor and the level."""
-    places: dict[str, tuple[str, str]] = {}
-    for factor in fit._factors.values():
-        title, levels = factor.variable.label, [level for _, level in factor.labelled()]
-        places |= {f"{title}[{mark}{level}]": (title, level) for level in levels for mark in ("T.", "")}
-    return places
+class _Place(NamedTuple):
+    """A row of the table. It is `apart` if the table shows ratios, and this coefficient is not the log of one."""
+
+    apart: bool
+    title: str
+    level: str | None
+
+
+class _Column(NamedTuple):
+    """A fit, or one level of a multinomial fit, with the estimate and the p-value in each of its rows."""
+
+    span: str
+    fit: Fit
+    cells: dict[_Place, list[str]]
+
+
+def _cells(row: Mapping[str, Any]) -> list[str]:
+    width = None if None in (row["conf_low"], row["conf_high"]) else row["conf_high"] - row["conf_low"]
+    return [with_interval(row, max(decimals_for([width], 2), 2)), p_text(row["p_value"])]
+
+
+def scale_name(fit: Fits, exponentiate: bool) -> str:
+    """What a fit's effects are called, as they are or exponentiated."""
+    return (fit._request.ratio_name or "exp(coefficient)") if exponentiate else "Coefficient"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,59 +72,65 @@ class RegressionTable(Report):
         """
         return self._table.clone()
 
-    def _columns(self) -> Iterator[tuple[str, Fit, dict[tuple[str, str | None], list[str]]]]:
-        """For each fit, or each level of a multinomial one, its cells by term and level."""
-        parts = self._table.partition_by(
-            [name for name in ("model", "level") if name in self._table.columns], as_dict=True
-        )
-        for (name, *level), part in parts.items():
-            fit, cells = self._fits[name], dict[tuple[str, str | None], list[str]]()
-            places, references = (
-                _places(fit),
-                {own.variable.label: own.labelled()[0][1] for own in fit._factors.values()},
-            )
+    def _columns(self) -> Iterator[_Column]:
+        by = [name for name in ("model", "level") if name in self._table.columns]
+        for (name, *level), part in self._table.partition_by(by, as_dict=True).items():
+            fit, cells = self._fits[name], dict[_Place, list[str]]()
+            words, plain = wordings(fit), fit.tidy(confidence=self._confidence)
+            plain = plain.filter(level=level[0]) if "level" in plain.columns else plain
+            unexponentiated = {row["term"]: row for row in plain.iter_rows(named=True)}
             for row in part.iter_rows(named=True):
-                title, own = places.get(row["term"], (row["term"], None))
-                if own is not None and row["term"] == f"{title}[T.{own}]":
-                    cells.setdefault((title, references[title]), ["reference", ""])
-                width = None if row["conf_low"] is None else row["conf_high"] - row["conf_low"]
-                cells[title, own] = [with_interval(row, max(decimals_for([width], 2), 2)), p_text(row["p_value"])]
-            yield ": ".join(filter(None, [name if len(self._fits) > 1 else "", *level])), fit, cells
+                wording = words[row["term"]]
+                apart = self._exponentiate and bool(fit._request.ratio_name) and wording.role != "effect"
+                if wording.reference is not None:
+                    cells.setdefault(_Place(apart, wording.title, wording.reference), ["reference", ""])
+                cells[_Place(apart, wording.title, wording.level)] = _cells(
+                    unexponentiated[row["term"]] if apart else row
+                )
+            span = [name] if len(self._fits) > 1 else []
+            yield _Column(": ".join([*span, *(text for text in level if text is not None)]), fit, cells)
+
+    def _rows(self, columns: Sequence[_Column], apart: bool) -> Iterator[Row]:
+        """The rows of ratios or coefficients, or those that stand `apart`, with each term's levels together."""
+        terms: dict[str, dict[str | None, None]] = {}
+        for place in (place for column in columns for place in column.cells if place.apart == apart):
+            terms.setdefault(place.title, {})[place.level] = None
+        if apart and terms:
+            yield Row("Coefficients, not ratios")
+        for title, levels in terms.items():
+            if None not in levels:
+                yield Row(title, (), int(apart))
+            for level in sorted(levels, key=lambda level: level is not None):
+                texts = [text for column in columns for text in column.cells.get(_Place(apart, title, level), ["", ""])]
+                yield Row(title if level is None else level, texts, apart + (level is not None))
+
+    def _notes(self, columns: Sequence[_Column]) -> Iterator[str]:
+        kinds = dict.fromkeys(fit._request.description for fit in self._fits.values())
+        yield f"Model: {'; '.join(kinds)}. Intervals and p-values allow for the design."
+        said: dict[str, list[str]] = {}
+        for name, fit in self._fits.items():
+            for note in (*filter(None, [fit._modelled]), *pooling_notes(len(fit._imputations) * fit._is_pooled)):
+                said.setdefault(note.removesuffix("."), []).append(name)
+        for note, names in said.items():
+            yield f"{note}." if len(names) == len(self._fits) else f"{'; '.join(names)}: {note}."
+        places = [place for column in columns if column.fit._request.ratio_name for place in column.cells]
+        if self._exponentiate and any(TIMES in place.title and not place.apart for place in places):
+            yield "An interaction (×) multiplies its terms' ratios, which hold at the other's reference level or 0."
 
     def _sheet(self) -> Sheet:
-        columns, rows = [*self._columns()], []
-        terms: dict[str, dict[str | None, None]] = {}
-        for _, _, cells in columns:
-            for title, level in cells:
-                terms.setdefault(title, {})[level] = None
-        for title, levels in terms.items():
-            rows += [] if None in levels else [Row(title)]
-            for level in sorted(levels, key=lambda own: own is not None):
-                own = [text for _, _, cells in columns for text in cells.get((title, level), ["", ""])]
-                rows.append(Row(title if level is None else level, own, int(level is not None)))
-        domains = [fit._solution.domain for _, fit, _ in columns]
-        rows.append(Row("n", [text for own in domains for text in (f"{own.n:,}", "")]))
-        rows.append(Row("design df", [text for own in domains for text in (f"{own.df:g}", "")]))
-        kind = _ratio_name(self._fits.values()) if self._exponentiate else "Coefficient"
-        heading = f"{kind} ({100 * self._confidence:g}% CI)"
+        columns = [*self._columns()]
+        rows = [*self._rows(columns, apart=False), *self._rows(columns, apart=True)]
+        sizes = [column.fit._size for column in columns]
+        rows.append(Row("n", [text for n, _ in sizes for text in (f"{n:,}", "")]))
+        rows.append(Row("design df", [text for _, df in sizes for text in (f"{df:g}", "")]))
         responses = dict.fromkeys(item.label for fit in self._fits.values() for item in fit._request.responses)
-        notes = dict.fromkeys(fit._request.description for fit in self._fits.values())
-        return Sheet(
-            f"Regression of {', '.join(responses)}" if responses else "Estimated parameters",
-            "",
-            [(span, name) for span, _, _ in columns for name in (heading, "p")],
-            rows,
-            [f"Model: {'; '.join(notes)}. Intervals and p-values allow for the design."],
-        )
-
-
-def _ratio_name(fits: Iterable[Fit]) -> str:
-    descriptions = [fit._request.description for fit in fits]
-    if all("logit link" in text or "multinomial" in text for text in descriptions):
-        return "Odds ratio"
-    if all("hazards" in text for text in descriptions):
-        return "Hazard ratio"
-    return "Ratio" if all("log link" in text for text in descriptions) else "exp(coefficient)"
+        headings = [
+            (span, name)
+            for span, fit, _ in columns
+            for name in (f"{scale_name(fit, self._exponentiate)} ({100 * self._confidence:g}% CI)", "p")
+        ]
+        title = f"Regression of {', '.join(responses)}" if responses else "Estimated parameters"
+        return Sheet(title, "", headings, rows, [*self._notes(columns), *gap_notes(rows)])
 
 
 def _named(fits: Sequence[Fits | Mapping[str, Fits]]) -> Iterator[tuple[str, Fit]]:
@@ -122,7 +155,8 @@ def regression_table(
 
     Args:
         fits: Fits, or a dict of them by name. A grouped fit gives a column for each group.
-        exponentiate: Show odds or rate ratios.
+        exponentiate: Show odds, rate or hazard ratios. Intercepts, thresholds, spline columns and variance
+            parameters are no ratios, so they are printed apart, as coefficients.
         intercept: Whether to show the intercept; by default, unless ratios are shown.
         confidence: The level of the intervals.
 

@@ -13,10 +13,12 @@ from svypolars.expressions.coding import level_label
 from svypolars.inference.results import Part, cell_text
 
 NOTHING = "–"
-_MARKS = {"suppress": "*", "review": "†"}
+SUPPRESSED = "*"
+_MARKS = {"suppress": SUPPRESSED, "review": "†"}
 _LEGENDS = {
     "*": "* Not shown, since it fails NCHS's standards of reliability.",
     "†": "† Needs review by NCHS's standards.",
+    "‡": "‡ Its complement (100% less this) fails NCHS's standards of reliability.",
 }
 
 
@@ -87,19 +89,19 @@ def decimals_for(values: Iterable[float | None], digits: int = 3) -> int:
 
 def number(value: float | None, decimals: int, scale: float = 1.0) -> str:
     """With separators, and never a minus zero."""
-    if value is None:
+    if value is None or math.isnan(value):
         return NOTHING
     return f"{value * scale:z,.{decimals}f}" if abs(value * scale) < 1e15 else f"{value * scale:.3g}"
 
 
 def p_text(p: float | None) -> str:
     """As journals print it."""
-    return NOTHING if p is None else "<0.001" if p < 0.001 else f"{p:.3f}"
+    return NOTHING if p is None or math.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
 def p_words(p: float | None) -> str:
     """What follows "p" in a sentence."""
-    return "unknown" if p is None else "< 0.001" if p < 0.001 else f"= {p:.3f}"
+    return "cannot be estimated" if p is None else "< 0.001" if p < 0.001 else f"= {p:.3f}"
 
 
 def group_title(names: Iterable[str], values: Iterable[object]) -> str:
@@ -107,19 +109,37 @@ def group_title(names: Iterable[str], values: Iterable[object]) -> str:
     return ", ".join(f"{name} = {label(value)}" for name, value in zip(names, values, strict=True))
 
 
+def mark_of(row: Mapping[str, Any]) -> str:
+    """The footnote's mark for a row of estimates, by its verdict of reliability; empty if it needs none."""
+    if "reliability_reason" in row and row.get("reliability") == "ok":
+        return "‡" if "complement" in (row["reliability_reason"] or "") else ""
+    return _MARKS.get(row.get("reliability", ""), "")
+
+
 def flagged(text: str, row: Mapping[str, Any]) -> str:
     """Hidden or marked, as the row's reliability says."""
-    mark = _MARKS.get(row.get("reliability", ""), "")
-    return mark if mark == "*" else text + mark
+    mark = mark_of(row)
+    return mark if mark == SUPPRESSED else text + mark
 
 
 def with_interval(row: Mapping[str, Any], decimals: int, scale: float = 1.0) -> str:
-    """The estimate and its interval, on one scale."""
+    """The estimate and its interval, on one scale. A dash stands for an end that is unknown."""
     estimate, low, high = (number(row[name], decimals, scale) for name in ("estimate", "conf_low", "conf_high"))
-    return flagged(estimate if NOTHING in (estimate, low) else f"{estimate} ({low}, {high})", row)
+    return flagged(estimate if estimate == NOTHING else f"{estimate} ({low}, {high})", row)
 
 
 def legends(frame: pl.DataFrame) -> list[str]:
     """Notes on the marks that a table's reliability gives."""
-    verdicts = set(frame["reliability"]) if "reliability" in frame.columns else set()
-    return [_LEGENDS[mark] for verdict, mark in _MARKS.items() if verdict in verdicts]
+    marks = set(map(mark_of, frame.iter_rows(named=True)))
+    return [legend for mark, legend in _LEGENDS.items() if mark in marks]
+
+
+def gap_notes(rows: Iterable[Row]) -> list[str]:
+    """A note on the dash, if any cell has one."""
+    dashed = any(NOTHING in cell for row in rows for cell in row.cells)
+    return [f"{NOTHING} Cannot be estimated from this sample."] if dashed else []
+
+
+def pooling_notes(imputations: int) -> list[str]:
+    """A note that says how many imputations were pooled, if any were."""
+    return [f"Pooled over {imputations} imputations by Rubin's rules; counts are their means."] if imputations else []

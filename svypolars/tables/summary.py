@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
-from svypolars.engines.base import COUNT, sum_of
+from svypolars.engines.base import sum_of
 from svypolars.errors import SurveyError, listing, warn
 from svypolars.estimates.mean_tests import groups_test, rank_test
 from svypolars.estimates.measures import Target
@@ -27,6 +27,7 @@ from svypolars.expressions.tree import ONE, all_of, when
 from svypolars.inference.hypothesis_test import HypothesisTest
 from svypolars.inference.intervals import ProportionInterval
 from svypolars.inference.results import with_groups
+from svypolars.tables.counts import ROWS, pooled_count, whole
 from svypolars.tables.report import Report
 from svypolars.tables.sheet import (
     NOTHING,
@@ -34,11 +35,13 @@ from svypolars.tables.sheet import (
     Sheet,
     decimals_for,
     flagged,
+    gap_notes,
     group_title,
     label,
     legends,
     number,
     p_text,
+    pooling_notes,
     with_interval,
 )
 from svypolars.tables.testing import p_value_of, shares_test
@@ -102,12 +105,14 @@ def _estimates(
     """The groups; and the estimates, with the rows in each level, those that lack the variable, and all."""
     table = estimates_of(survey, targets, request.confidence, False, False, request.reliability).tidy()
     marks = [sum_of(when(own.member, own.values[0] if own.statistic == "proportion" else ONE)) for _, own in targets]
-    found = survey.count(
-        survey.domain, groups=[*map(survey.columns.key, survey.sample.groups)], aggregates=[*dict.fromkeys(marks)]
+    members = [sum_of(when(target.member, ONE)) for _, target in targets]
+    keys, wanted = [*map(survey.columns.key, survey.sample.groups)], [*dict.fromkeys([ROWS, *marks, *members])]
+    sums = survey.count(survey.domain, groups=keys, aggregates=wanted).values
+    cell_n, n, size = (
+        whole(np.column_stack([sums[item] for item in items]).ravel())
+        for items in (marks, members, [ROWS] * len(marks))
     )
-    cell_n = np.column_stack([found.values[mark] for mark in marks]).ravel().round().astype(np.int64)
-    missing, count = (np.repeat(found.n, len(targets)) - table["n"].to_numpy()).clip(0), len(survey.sample.groups)
-    return table[:, :count], table[:, count:].with_columns(cell_n=cell_n, missing=missing)
+    return table[:, : len(keys)], table[:, len(keys) :].with_columns(n=n, cell_n=cell_n, missing=size - n)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -121,6 +126,7 @@ class SummaryTable(Report):
     _by: str
     _title: str
     _table: pl.DataFrame
+    _imputations: int
 
     def tidy(self) -> pl.DataFrame:
         """The estimates, with `cell_n`, `missing` and `p_value`. The column of `by` is null in the overall rows.
@@ -158,7 +164,7 @@ class SummaryTable(Report):
 
     def _sheet(self) -> Sheet:
         table, count = self._table, len(self._groups)
-        levels = [None, *table[:, count].drop_nulls().unique().sort()] if self._by else [None]
+        levels = [None, *table.to_series(count).alias("by").drop_nulls().unique().sort()] if self._by else [None]
         found: dict[tuple[str, ...], dict[str, dict[Any, list[dict[str, Any]]]]] = {}
         for key, row in zip(table.iter_rows(), table.iter_rows(named=True), strict=True):
             term = found.setdefault(tuple(map(label, key[:count])), {}).setdefault(row["term"], {})
@@ -177,7 +183,16 @@ class SummaryTable(Report):
         )
         tested = " or ".join(dict.fromkeys(_TESTS[kind] for kind in self._kinds.values()))
         notes += [f"p is from Rao and Scott's F test of equal {tested}."] * bool(self._by)
-        return Sheet(self._title, "", headings, rows, [*notes, *legends(table)])
+        return Sheet(
+            self._title,
+            "",
+            headings,
+            rows,
+            [*notes, *pooling_notes(self._imputations), *legends(table), *gap_notes(rows)],
+        )
+
+    def _heading(self) -> str:
+        return self._title
 
 
 def summary_table(survey: Survey, request: Request) -> SummaryTable:
@@ -185,10 +200,10 @@ def summary_table(survey: Survey, request: Request) -> SummaryTable:
     columns, sample, by = survey.columns, survey.sample, request.by
     needed = [*([by] if by else []), *(sample.standard.columns if sample.standard else ())]
     kept = all_of(map(columns.present, needed))
-    found = survey.engine.aggregate("count the rows", [], [complete := sum_of(when(kept, 1.0))], survey.domain)
+    found = survey.engine.aggregate("count the rows", [], [ROWS, complete := sum_of(when(kept, 1.0))], survey.domain)
     if not found[complete].any():
         raise SurveyError("The domain has no rows for the table.")
-    if lacking := (found[COUNT] - found[complete]).item():
+    if lacking := np.ceil(found[ROWS] - found[complete] - 1e-6).item():
         warn(f"{lacking:,.0f} row(s) are left out of the table, since they lack {listing(map(columns.title, needed))}.")
     survey = replace(survey, domain=survey.domain & kept)
     kinds = _kinds(survey, request)
@@ -213,7 +228,7 @@ def summary_table(survey: Survey, request: Request) -> SummaryTable:
             replace(survey, sample=replace(sample, groups=(*sample.groups, by))), targets, request
         )
         table = pl.concat([table.with_columns(p_value=pl.Series(p, dtype=pl.Float64)), split], how="diagonal")
-        overall = [*labels, finer[:, -1].clear(len(p))]
+        overall = [*labels, pl.Series([None] * len(p), dtype=finer.dtypes[-1])]
         names, labels = [*names, columns.title(by)], [pl.concat(pair) for pair in zip(overall, finer, strict=True)]
     title = standardized_title(survey, "Characteristics" + (f" by {request.titles.get(by, names[-1])}" if by else ""))
     return SummaryTable(
@@ -223,4 +238,5 @@ def summary_table(survey: Survey, request: Request) -> SummaryTable:
         request.titles.get(by, names[-1]) if by else "",
         title.rstrip(","),
         with_groups(dict(zip(names, labels, strict=True)), table),
+        pooled_count(survey, table),
     )

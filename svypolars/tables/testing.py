@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 from svypolars.errors import SurveyError, warn
@@ -23,7 +24,8 @@ def shares_test(survey: Survey, name: str, by: str) -> HypothesisTest:
 def p_value_of(test: Callable[[], HypothesisTest]) -> float | None:
     """A test that cannot be made costs the table only its own p-value."""
     try:
-        return test().p_value
+        p_value = test().p_value
     except SurveyError as error:
         warn(f"A p-value is null: {error}")
         return None
+    return None if p_value is None or math.isnan(p_value) else p_value

@@ -1,0 +1,81 @@
+"""A fit's coefficients in a reader's words, and which of them are effects whose exponentials are ratios."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Literal, NamedTuple
+
+from svypolars.equations.fit import Fit
+from svypolars.equations.indexed import Indexed
+from svypolars.expressions.coding import Factor, ModelColumn, term_label
+from svypolars.expressions.variables import Variable
+from svypolars.models.ordinal import OrdinalFit
+
+TIMES = " × "
+Role = Literal["effect", "baseline", "other"]
+
+
+class Wording(NamedTuple):
+    """How a coefficient is shown: a `level` under the `title` of its term, after any `reference` level.
+
+    Only an effect's exponential is a ratio. A baseline is an intercept or a threshold.
+    """
+
+    title: str
+    level: str | None = None
+    reference: str | None = None
+    role: Role = "other"
+
+    def __str__(self) -> str:
+        return self.title if self.level is None else f"{self.title}: {self.level}"
+
+
+def _of_column(column: ModelColumn, variables: Sequence[Variable], factors: Mapping[str, Factor]) -> Wording:
+    """`variables` are those of the column's term, in order."""
+    by_code = {(factor.variable.label, factor.table.code): factor for factor in factors.values()}
+    levels, numbers = iter(column.levels), iter(column.numbers)
+    parts, references, curved = [], [], False
+    for variable in variables:
+        if variable.categorical:
+            code, position = next(levels)
+            labels = dict(by_code[variable.label, code].labelled())
+            parts.append(labels[position])
+            if f"{variable.label}[T.{labels[position]}]" in column.name:
+                references.append(next(iter(labels.values())))
+        elif (number := next(numbers)) in variable.curve:
+            kind = "polynomial" if variable.label.startswith("poly") else "spline"
+            parts.append(f"{kind} column {variable.curve.index(number) + 1}")
+            curved = True
+    # A factor that keeps all its levels takes the intercept's place.
+    role: Role = "effect" if (column.numbers or references) and not curved else "other"
+    reference = references[0] if references and len(variables) == 1 else None
+    return Wording(TIMES.join(variable.label for variable in variables), TIMES.join(parts) or None, reference, role)
+
+
+def _of_fit(fit: Fit) -> Iterator[tuple[str, Wording]]:
+    model, request = fit._solution.model, fit._request
+    if not isinstance(model, Indexed):
+        return
+    terms = {
+        term_label(term, formula.variables): [formula.variables[key] for key in term]
+        for formula in request.terms
+        for term in formula.terms
+    }
+    for index in model.indices:
+        prefix = "" if "level" in model.labels else index.prefix
+        of_response = index.source is not None and index.source < len(request.responses)
+        for column in index.columns:
+            wording = Wording(column.name, role="baseline" if of_response else "other")
+            if column.numbers or column.levels:
+                wording = _of_column(column, terms[column.term], fit._factors)
+            role = wording.role if of_response else "other"
+            yield prefix + column.name, wording._replace(title=f"{prefix} {wording.title}".lstrip(), role=role)
+    if isinstance(fit, OrdinalFit):
+        for name in model.names[1 - len(fit.levels) :]:
+            yield name, Wording("threshold", name, role="baseline")
+
+
+def wordings(fit: Fit) -> dict[str, Wording]:
+    """The wording of each value in the `term` column of the fit's table."""
+    known = {name: wording for each in fit._imputations or [fit] for name, wording in _of_fit(each)}
+    return {name: Wording(name) for name in fit._solution.model.labels["term"] if name} | known
