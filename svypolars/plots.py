@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import re
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,15 +16,21 @@ from svypolars.designs.summaries import weight_histogram
 from svypolars.equations.fit import Fit
 from svypolars.equations.grouped import GroupedFit
 from svypolars.errors import SurveyError, flag, listing, one_of, require
-from svypolars.expressions.coding import INTERCEPT, level_label
+from svypolars.estimates.results import Estimates
+from svypolars.expressions.coding import level_label
 from svypolars.inference.results import Result
 from svypolars.limits import Confidence, confidence_level, whole
-from svypolars.models.ordinal import OrdinalFit
+from svypolars.tables.regression import scale_name
+from svypolars.tables.report import Report
+from svypolars.tables.sheet import NOTHING, SUPPRESSED, legends, mark_of
+from svypolars.tables.summary import SummaryTable
+from svypolars.tables.terms import Wording, wordings
 from svypolars.variances.resolve import resolve
 
 _INK, _ACCENT, _WIDTH = "#1f5a96", "#c2452d", 420
 _MOST_ROWS = 1_000
 _NUMBERS = {"format": ",.6~r", "tickCount": 6, "labelOverlap": "greedy", "labelSeparation": 6}
+_VALUES = ("estimate", "conf_low", "conf_high")
 _OWN = ("statistic", "term", "level")
 
 
@@ -38,7 +44,29 @@ def _table(result: pl.DataFrame | Result, needed: Sequence[str], source: str) ->
         raise SurveyError(f"This chart takes the result of {source}, with the columns {listing(needed)}.")
     if table.is_empty():
         raise SurveyError("There are no rows to draw.")
-    return table
+    if "reliability" not in table.columns:
+        return table
+    # A saved chart holds its data, so what is suppressed must not be in it at all.
+    shown = pl.Series([mark_of(row) != SUPPRESSED for row in table.iter_rows(named=True)])
+    return table.with_columns(pl.when(shown).then(name).alias(name) for name in _VALUES if name in table.columns)
+
+
+def _captioned(chart: Any, source: object, table: pl.DataFrame, notes: Sequence[str] = ()) -> Any:
+    """With what the printed result says of itself: its heading, that it is pooled, and the meaning of its marks."""
+    lines = [*(source._heading().splitlines() if isinstance(source, Estimates | Report) else ()), *notes]
+    if "fmi" in table.columns and not any(" imputations" in line for line in lines):
+        lines.append("Pooled over imputations.")
+    lines = [part for line in (*lines, *legends(table)) for part in textwrap.wrap(_text(line), 90)]
+    caption = {"text": lines, "orient": "bottom", "anchor": "start", "fontSize": 11, "fontWeight": "normal"}
+    return chart.properties(title=caption | {"offset": 12}) if lines else chart
+
+
+def _side_note(row: Mapping[str, Any]) -> str:
+    """What goes beside an interval: its unweighted base, and any mark or gap."""
+    mark = mark_of(row)
+    gap = "no estimate" if row["estimate"] is None else "no interval" * (None in (row["conf_low"], row["conf_high"]))
+    base = f"n = {row['n']:,}" if isinstance(row.get("n"), int) else ""
+    return ", ".join(filter(None, [base, "suppressed" if mark == SUPPRESSED else gap])) + mark
 
 
 def _text(value: object) -> str:
@@ -100,7 +128,7 @@ class _Look(NamedTuple):
 
     def base(self, table: pl.DataFrame, **fields: Any) -> tuple[Any, dict[str, Any]]:
         """A chart of the table's numbers, and the encoding of its colours."""
-        alt, numbers = _altair(), {name: table[name].to_list() for name in ("estimate", "conf_low", "conf_high")}
+        alt, numbers = _altair(), {name: table[name].to_list() for name in _VALUES}
         own = {field: [*map(_text, table.get_column(name))] for field, name in self._asdict().items() if name}
         tooltip = [
             *(f"{name}:N" for name in (*fields, *own)),
@@ -134,13 +162,16 @@ def _intervals(
     """A row for each label in `names`. A dashed line marks the value that means no effect."""
     alt, left = _altair(), look.others(names)
     labels, heading = [label or "all" for label in _labels(table, left)], [name for name in left if name not in _OWN]
-    base, colors = look.base(table, label=labels)
+    notes = [*map(_side_note, table.iter_rows(named=True))]
+    base, colors = look.base(table, label=labels, **({"note": notes} if any(notes) else {}))
     dodge = {"yOffset": alt.YOffset("color:N", sort=None, scale={"paddingOuter": 0.1})} if look.color else {}
     rows = base.encode(
         y=_rows_axis(labels, ", ".join(map(_text, heading)) if title and heading else None), **colors, **dodge
     )
     chart = rows.mark_rule(strokeWidth=2).encode(x=alt.X("conf_low:Q", **x), x2="conf_high:Q")
     chart += rows.mark_point(filled=True, size=60, opacity=1).encode(x=alt.X("estimate:Q", **x))
+    if any(notes):  # The first layer sets the rows' order, and this one alone has the rows without an estimate.
+        chart = rows.mark_text(align="left", dx=8, fontSize=10).encode(x=alt.value("width"), text="note:N") + chart
     step = 8 + 16 * (table.get_column(look.color).n_unique() if look.color else 1)
     if none is not None:
         line = base.transform_calculate(at=repr(none)).mark_rule(color="gray", strokeDash=[4, 3])
@@ -166,7 +197,7 @@ def _scale(title: str, *, log: bool = False, zero: bool = False, percent: bool =
 def plot_estimates(estimates: pl.DataFrame | Result, *, color: str | None = None, facet: str | None = None) -> Any:
     """Estimates with their intervals, by group. Each statistic has a chart and a scale of its own.
 
-    Margins at five or more values of a number are drawn as a curve.
+    Margins at five or more values of a number are drawn as a curve. An estimate that its table suppresses is left out.
 
     Args:
         estimates: The result of `agg`, `estimate`, `crosstab`, `margins`, `slopes` or `compare`.
@@ -179,6 +210,11 @@ def plot_estimates(estimates: pl.DataFrame | Result, *, color: str | None = None
     table = _table(estimates, (*_OWN, "estimate", "conf_low", "conf_high"), "agg, estimate, margins or compare")
     if "comparison" in table.columns:
         table = table.drop("statistic").rename({"measure": "statistic"})
+    if table["statistic"].dtype.is_numeric():
+        raise SurveyError("plot_estimates takes estimates. For a fit, use plot_coefficients.")
+    if isinstance(estimates, SummaryTable) and estimates._by:
+        by = table.to_series(len(estimates._groups))
+        table = table.with_columns(pl.Series(by.name, ["Overall" if level is None else _text(level) for level in by]))
     look, names, panels = _Look(color, facet), [*_groups_of(table), "level"], []
     for (statistic, term), part in table.partition_by("statistic", "term", as_dict=True).items():
         title = statistic.replace("_", " ") + (f" of {_text(term)}" if term else "")
@@ -194,7 +230,7 @@ def plot_estimates(estimates: pl.DataFrame | Result, *, color: str | None = None
         else:
             x = _scale(title, percent=statistic in ("proportion", "poverty_rate"))
             panels.append(_intervals(part, names, x, look, none=0.0 if statistic == "slope" else None))
-    return panels[0] if len(panels) == 1 else _altair().vconcat(*panels)
+    return _captioned(panels[0] if len(panels) == 1 else _altair().vconcat(*panels), estimates, table)
 
 
 def plot_survival(curves: pl.DataFrame | Result, *, color: str | None = None, facet: str | None = None) -> Any:
@@ -218,7 +254,7 @@ def plot_survival(curves: pl.DataFrame | Result, *, color: str | None = None, fa
     # The columns beside a prediction's row say nothing that the row does not.
     names = [*dict.fromkeys(filter(None, [color, facet, "row"]))] if "row" in names else names
     look, rest = _Look(color, facet).filled(table, names)
-    curve, times = pl.struct(*names, pl.lit(0).alias("")), table["time"]
+    curve, times = pl.struct(*(pl.nth(table.columns.index(name)) for name in names), pl.lit(0).alias("")), table["time"]
     if times.dtype.is_numeric() and 0 < times.min() < times.max() / 2:  # type: ignore[operator]
         ones = {name: pl.lit(1.0) for name in ("estimate", "conf_low", "conf_high")}
         table = pl.concat([table.filter(curve.is_first_distinct()).with_columns(time=0.0, **ones), table])
@@ -237,7 +273,14 @@ def plot_survival(curves: pl.DataFrame | Result, *, color: str | None = None, fa
     base, y = base.encode(x=x, detail="label:N", **colors), _scale("survival", percent=True)
     band = base.mark_area(opacity=0.18, interpolate="step-after").encode(y=alt.Y("conf_low:Q", **y), y2="conf_high:Q")
     line = base.mark_line(interpolate="step-after").encode(y=alt.Y("estimate:Q", **y))
-    return look.panels((band + line).properties(height=260), table)
+    return _captioned(look.panels((band + line).properties(height=260), table), curves, table)
+
+
+def _term_text(wording: Wording | None) -> str:
+    """A coefficient's label on an axis, which has no row for a reference level. A group without a fit has none."""
+    if wording is None:
+        return NOTHING
+    return str(wording) if wording.reference is None else f"{wording} against {wording.reference}"
 
 
 def plot_coefficients(
@@ -253,7 +296,7 @@ def plot_coefficients(
 
     Args:
         fit: Any fit.
-        exponentiate: Show ratios, on a logarithmic axis.
+        exponentiate: Show ratios, on a logarithmic axis. Spline columns and variance parameters are then left out.
         confidence: The level of the intervals.
         intercept: Show the intercept, or an ordinal fit's thresholds, too.
         color: A group column, or a multinomial fit's "level", whose values get a colour each.
@@ -264,16 +307,26 @@ def plot_coefficients(
     """
     if not isinstance(fit, Fit | GroupedFit):
         raise SurveyError("plot_coefficients takes a fit, such as the result of glm.")
-    table, hidden = fit.tidy(confidence=confidence, exponentiate=exponentiate), {INTERCEPT}
-    for own in [fit[key] for key in fit] if isinstance(fit, GroupedFit) else [fit]:
-        hidden |= {"|".join(pair) for pair in itertools.pairwise(own.levels)} if isinstance(own, OrdinalFit) else set()
-    slopes = table.filter(~pl.col("term").is_in(hidden).fill_null(False))
-    table = table if flag(intercept, "intercept") or slopes.is_empty() else slopes
-    title = f"{'exp(coefficient)' if exponentiate else 'coefficient'} and {100 * confidence:g}% interval"
+    table, words = fit.tidy(confidence=confidence, exponentiate=exponentiate), dict[str, Wording]()
+    for member in [fit[key] for key in fit] if isinstance(fit, GroupedFit) else [fit]:
+        words |= wordings(member)
+    no_ratios = ["other"] if exponentiate and fit._request.ratio_name else []
+    roles = [*no_ratios, *([] if flag(intercept, "intercept") else ["baseline"])]
+    hidden = {name: wording for name, wording in words.items() if wording.role in roles}
+    hidden = {} if len(hidden) == len(words) else hidden
+    table = table.filter(~pl.col("term").is_in([*hidden]).fill_null(False))
+    effects = all(wording.role == "effect" for name, wording in words.items() if name not in hidden)
+    scale = scale_name(fit, exponentiate).lower() if effects or not exponentiate else "exp(coefficient)"
+    left_out = dict.fromkeys(wording.title for wording in hidden.values() if wording.role == "other")
+    notes = [*fit._heading().splitlines(), *([f"Not ratios, so not shown: {', '.join(left_out)}"] if left_out else [])]
     names = ["term", *table.columns[: table.columns.index("term")]]
-    table = table.sort(pl.int_range(pl.len()).min().over("term"), maintain_order=True)
-    x = _scale(title, log=exponentiate, zero=True)
-    return _intervals(table, names, x, _Look(color, facet), none=float(exponentiate), title=False)
+    terms = table["term"].to_list()
+    places = {name: place for place, name in enumerate(dict.fromkeys(terms))}
+    table = table.with_columns(term=pl.Series([_term_text(words.get(name)) for name in terms]))
+    table = table[np.argsort([places[name] for name in terms], kind="stable")]
+    x = _scale(f"{scale} and {100 * confidence:g}% interval", log=exponentiate, zero=True)
+    chart = _intervals(table, names, x, _Look(color, facet), none=float(exponentiate), title=False)
+    return _captioned(chart, None, table, notes)
 
 
 def plot_variances(comparison: pl.DataFrame) -> Any:

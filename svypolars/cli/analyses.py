@@ -105,7 +105,8 @@ def _estimates_chart(result: Any, inputs: Inputs) -> Any:
     table = shown if isinstance(shown, pl.DataFrame) else shown.tidy()
     timed = "time" in table.columns[table.columns.index("estimate") :]
     curves = timed and table["statistic"].is_in(["survival", "margin"]).any()
-    return (plots.plot_survival if curves else plots.plot_estimates)(table, **only(inputs.table, *_LOOK))
+    source = table if only(inputs.table, "compare", "contrasts", "transform") else result
+    return (plots.plot_survival if curves else plots.plot_estimates)(source, **only(inputs.table, *_LOOK))
 
 
 def _cells(result: CrossTab, table: Table) -> pl.DataFrame:
