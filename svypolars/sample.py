@@ -48,6 +48,8 @@ class Structure:
     lonely_psu: str = "fail"
     regroupings: tuple[Regrouping, ...] = ()
     negative_weights: bool = False
+    relative_weights: bool = False
+    """Whether the weights are known to count no population."""
 
     def column_names(self) -> list[str]:
         """Every column that the structure reads."""
@@ -66,6 +68,8 @@ class Supplied:
     multipliers: Array
     factors: bool
     center: str
+    samples: tuple[str, ...] = ()
+    """The columns that tell apart independent samples, such as countries, whose replicates share their names."""
 
 
 @dataclass(frozen=True)

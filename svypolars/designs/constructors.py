@@ -12,7 +12,7 @@ import polars as pl
 
 from svypolars.designs.design import Design
 from svypolars.designs.imputations import with_plausible_values
-from svypolars.designs.presets import PLAUSIBLE_VALUES, PRESETS, ZONED, Preset, applied
+from svypolars.designs.presets import PLAUSIBLE_VALUES, PRESETS, ZONED, Preset, applied, informed
 from svypolars.designs.transforms import Center, checked_rho
 from svypolars.engines.choice import SmallTable, engine_for, small_table
 from svypolars.errors import SurveyError, chosen, flag, listing, one_of, warn
@@ -203,6 +203,8 @@ def replicate_design(
 def preset_design(data: Any, survey: Preset, **overrides: Any) -> Design:
     """The design of a well-known survey, from its published column names, which are matched whatever their case.
 
+    If the table has the survey's column for the country or year, that is read now, to see whether several are stacked.
+
     Args:
         data: As for `design`.
         survey: The survey.
@@ -214,6 +216,6 @@ def preset_design(data: Any, survey: Preset, **overrides: Any) -> Design:
     key = one_of(survey.lower() if isinstance(survey, str) else survey, PRESETS, "survey")
     pattern, (engine, arguments) = PLAUSIBLE_VALUES.get(key), applied(key, engine_for(data), overrides)
     make: Any = replicate_design if "replicates" in PRESETS[key] else design
-    found = make(engine, **arguments)
+    found = Design(informed(key, make(engine, **arguments)._sample, overrides))
     found = found.to_replicates("jackknife", center="estimate") if key in ZONED else found
     return Design(with_plausible_values(found._sample, pattern)) if pattern else found

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import polars as pl
 
+from svypolars.designs.stacks import sample_columns, strata_within_samples, warn_of_stacked_years
 from svypolars.engines.base import Engine
 from svypolars.engines.portable import quote_name
 from svypolars.expressions.columns import sql
+from svypolars.sample import Sample, Supplied
 
 
 def _replicated(weights: str, pattern: str, count: int, method: str, **more: Any) -> dict[str, Any]:
@@ -66,7 +70,10 @@ _VARIANTS: dict[str, dict[str, Any]] = {
     "pisa": _replicated("W_FSTUWT", "W_FSTR{}", 80, "fay"),
     "recs": _replicated("NWEIGHT", "BRRWT{}", 96, "fay", rho=0.5),
     "nhis": {"weights": "WTFA_C"},
+    "nhanes": {"weights": "WTMECPRP"},
 }
+# Weights that are scaled to the sample's size, or to a constant for each country, and so count no population.
+_RELATIVE = re.compile(r"[HM]?V005(_SCALED)?|D005|HIV05|HV028|SENWT|SENWGT|HOUWGT", re.IGNORECASE)
 _NAMING = ("weights", "strata", "psu", "replicates")
 
 
@@ -88,6 +95,9 @@ def applied(survey: str, engine: Engine, overrides: Mapping[str, Any]) -> tuple[
     if "replicates" in overrides:
         arguments.pop("df", None)
     arguments |= overrides
+    warn_of_stacked_years(survey, engine, arguments["weights"], overrides)
+    if "strata" in PRESETS[survey]:
+        arguments["strata"] = strata_within_samples(survey, engine, arguments["strata"])
     weights = [name for name in _named(arguments, ("weights", "replicates")) if name in types]
     # Numbers that are padded with zeros are read as text.
     numbers = {name: f"CAST({quote_name(name)} AS DOUBLE)" for name in weights}
@@ -96,3 +106,11 @@ def applied(survey: str, engine: Engine, overrides: Mapping[str, Any]) -> tuple[
         arguments["weights"] = f"{weights[0]}_scaled"
         added = {arguments["weights"]: f"{numbers[weights[0]]} / 1e6"}
     return engine.with_columns({name: sql(text) for name, text in added.items()}) if added else engine, arguments
+
+
+def informed(survey: str, sample: Sample, overrides: Mapping[str, Any]) -> Sample:
+    """With what a preset knows that no argument says: that weights are relative, or that samples share replicates."""
+    relative, replicates = bool(_RELATIVE.fullmatch(sample.structure.weights or "")), sample.replicates
+    if isinstance(replicates, Supplied) and replicates.center == "estimate" and "replicates" not in overrides:
+        replicates = replace(replicates, samples=sample_columns(survey, sample.engine))
+    return sample.reweighted(structure=replace(sample.structure, relative_weights=relative), replicates=replicates)

@@ -33,7 +33,7 @@ def _are_scaled(survey: Survey) -> bool:
 
 
 def design_effects(solved: Solved, error: Array, deff: Deff) -> Array:
-    """For `True` that sample is drawn without replacement, from a population of Σw."""
+    """For `True` that sample is drawn without replacement, from a population of Σw, unless the weights are relative."""
     if not solved.n.any():
         return error
     weight, squares = solved.table([members.weight for members in solved.members]), []
@@ -43,7 +43,8 @@ def design_effects(solved: Solved, error: Array, deff: Deff) -> Array:
             centred = centred - members.each(ratio(measure.estimate, members.weight))
         squares.append(when(members.target.member, centred * centred))
     unsampled = weight
-    if deff is True:
+    relative = solved.survey.sample.structure.relative_weights and not solved.survey.weights.has_known_totals
+    if deff is True and not relative:
         if _are_scaled(solved.survey):
             warn(f"No design effects: the weights average about 1 or less, so they count no population. {_INSTEAD}.")
             return error * np.nan

@@ -24,7 +24,7 @@ from svypolars.variances.survey import Survey
 from svypolars.weighting.chain import Weights
 from svypolars.weighting.phases import SecondPhase
 from svypolars.weighting.replicates import Source, SuppliedColumns
-from svypolars.weighting.supplied import check_supplied, with_unweighted_rows
+from svypolars.weighting.supplied import check_supplied, for_each_sample, with_unweighted_rows
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,8 @@ def _source(sample: Sample, layout: Layout) -> Source | None:
         columns = tuple(map(sample.columns.number, request.columns))
         source = SuppliedColumns(layout.weight, request.multipliers, columns, request.columns, request.factors)
         check_supplied(sample.engine, source)
-        return with_unweighted_rows(sample.engine, source) if layout.has_zero_weights else source
+        source = with_unweighted_rows(sample.engine, source) if layout.has_zero_weights else source
+        return for_each_sample(sample.engine, source, request.samples)
     if request and _needs_linearization(sample, layout):
         raise SurveyError(
             "second_phase cannot use replicates when the first phase has population, fraction or inclusion, since "

@@ -9,13 +9,14 @@ import numpy as np
 
 from svypolars.engines.base import Engine, Rows
 from svypolars.engines.folds import Batch, Fold
-from svypolars.errors import SurveyError, listing
-from svypolars.expressions.tree import TRUE, Expr, compare, when
+from svypolars.errors import SurveyError, listing, warn
+from svypolars.expressions.tree import ONE, TRUE, Expr, KeyTable, compare, when
 from svypolars.inference.arrays import Array, ratio
 from svypolars.weighting.replicates import SuppliedColumns
 
 _FIRST_ROWS = 2_000
 _FAR = 10.0
+_MOST_SAMPLES = 12
 
 
 def _profile(rows: Rows, source: SuppliedColumns, columns: Sequence[Expr]) -> tuple[Array, Array]:
@@ -64,3 +65,22 @@ def with_unweighted_rows(engine: Engine, source: SuppliedColumns) -> SuppliedCol
     weighted = compare(source.base, "!=", 0)
     columns = tuple(when(Expr("or", weighted, Expr("is_number", column)), column) for column in source.columns)
     return replace(source, columns=columns, wider=True)
+
+
+def for_each_sample(engine: Engine, source: SuppliedColumns, names: Sequence[str]) -> SuppliedColumns:
+    """Give each of the independent samples that `names` tell apart its own replicates, which leave the others alone."""
+    if not (keys := [*map(engine.columns.key, names)]):
+        return source
+    samples = KeyTable.distinct(keys, engine.aggregate("find the stacked samples", keys, []).keys)
+    if samples.size > _MOST_SAMPLES:
+        warn(
+            f"The {samples.size} samples in {listing(names)} share their replicates. Each one's results are right, "
+            "but the error of a comparison has chance covariances in it. To compare them as independent, keep at "
+            f"most {_MOST_SAMPLES} in the data. To go on without this warning, name the replicates with replicates=."
+        )
+    if not 1 < samples.size <= _MOST_SAMPLES:
+        return source
+    unchanged, count = ONE if source.factors else source.base, samples.size
+    inside = [compare(samples.code, "==", place) for place in range(count)]
+    columns = tuple(when(rows, column, unchanged) for rows in inside for column in source.columns)
+    return replace(source, columns=columns, names=source.names * count, multipliers=np.tile(source.multipliers, count))

@@ -27,6 +27,7 @@ REPLICATED = [
 # The survey, its weight, stratum and PSU, what the weight is stored times, and whether a stratum may have one PSU.
 LINEARIZED = [
     ("nhanes", ("WTMEC2YR", "SDMVSTRA", "SDMVPSU"), 1, False),
+    ("nhanes", ("WTMECPRP", "SDMVSTRA", "SDMVPSU"), 1, False),
     ("nhis", ("WTFA_A", "PSTRAT", "PPSU"), 1, False),
     ("nhis", ("WTFA_C", "PSTRAT", "PPSU"), 1, False),
     ("brfss", ("_LLCPWT", "_STSTR", "_PSU"), 1, True),
@@ -150,8 +151,65 @@ def test_stacked_countries(on, crossed):
         estimates = mean(own["y"].to_numpy(), zone_weights(own))
         check(each.filter(IDCNTRY=zones), estimates[0], spread(estimates, 1 / 2), zones)
     apart = rows.with_columns(pl.col("JKZONE") + 100 * pl.col("IDCNTRY"))
-    estimates = mean(rows["y"].to_numpy(), zone_weights(apart if crossed else rows))
-    check(found.mean("y"), estimates[0], spread(estimates, 1 / 2), 14 if crossed else 8)
+    estimates = mean(rows["y"].to_numpy(), zone_weights(apart))
+    check(found.mean("y"), estimates[0], spread(estimates, 1 / 2), 14)
+
+
+@pytest.mark.parametrize(("survey", "start"), [("dhs", "v"), ("dhs_household", "hv"), ("dhs_men", "mv")])
+@pytest.mark.parametrize("named", [False, True])
+def test_stacked_dhs_surveys_have_their_own_strata(on, survey, start, named):
+    names = [start + number for number in ("005", "022", "021")]
+    parts = [in_pairs(names, seed=seed).with_columns(pl.lit(f"X{seed}").alias(f"{start}000")) for seed in (1, 2)]
+    alone = pl.concat(sv.preset_design(part, survey).total("y") for part in parts)
+    both = sv.preset_design(on(pl.concat(parts)), survey, **({"strata": names[1]} if named else {})).total("y")
+    check(both, alone["estimate"].sum(), (alone["std_error"] ** 2).sum(), 16)
+
+
+def pisa_countries(count):
+    rows, _ = with_replicates("W_FSTUWT", "W_FSTURWT{}", 80)
+    return [rows.with_columns(pl.col("y") * (1 + place), CNT=pl.lit(f"C{place}")) for place in range(count)]
+
+
+def test_pisa_countries_are_independent_in_every_method(on):
+    alone = pl.concat(sv.preset_design(rows, "pisa").mean("y") for rows in pisa_countries(2))
+    d = sv.preset_design(on(pl.concat(pisa_countries(2))), "pisa")
+    means = d.group_by("CNT").estimate(sv.mean("y"))
+    close(means.tidy()["std_error"], alone["std_error"])
+    for gap in (means.compare("CNT"), d.glm("y ~ CNT").tidy()[1]):
+        check(gap, alone["estimate"].diff()[1], (alone["std_error"] ** 2).sum(), 79)
+
+
+def test_too_many_pisa_countries_to_keep_apart_are_named():
+    with pytest.warns(sv.SurveyWarning, match="13 samples in 'CNT' share"):
+        means = sv.preset_design(pl.concat(pisa_countries(13)), "pisa").group_by("CNT").mean("y")
+    close(means["std_error"][0], sv.preset_design(pisa_countries(1)[0], "pisa").mean("y")["std_error"][0])
+
+
+@pytest.mark.parametrize(
+    ("survey", "year"),
+    [("nhanes", "SDDSRVYR"), ("nhis", "srvy_yr"), ("brfss", "IYEAR"), ("acs_ipums", "YEAR"), ("cps_asec", "H_YEAR")],
+)
+def test_stacked_years_warn_unless_the_weight_is_named(on, survey, year):
+    _, first, *rest = next(case for case in (*LINEARIZED, *REPLICATED) if case[0] == survey)
+    rows = in_pairs(first) if isinstance(first, tuple) else with_replicates(first, *rest[:2])[0]
+    years = [rows.with_columns(pl.lit(number).alias(year)) for number in (2021, 2022, 2023)]
+    with pytest.warns(sv.SurveyWarning, match="2021, 2022, 2023.*3 times too large"):
+        sv.preset_design(on(pl.concat(years)), survey)
+    once = sv.preset_design(on(years[0]), survey).count()["estimate"]
+    close(sv.preset_design(on(pl.concat(years)), survey, weights=rows.columns[1]).count()["estimate"], 3 * once)
+
+
+def test_brfss_interviews_that_run_into_january_are_no_second_year():
+    rows = in_pairs(("_LLCPWT", "_STSTR", "_PSU")).with_columns(IYEAR=2021 + (pl.int_range(48) < 4))
+    close(sv.preset_design(rows, "brfss").count()["estimate"], rows["_LLCPWT"].sum())
+
+
+@pytest.mark.parametrize("overrides", [{}, {"weights": "v005"}])
+def test_a_design_effect_with_relative_weights_has_no_finite_population(overrides):
+    d = sv.preset_design(in_pairs(("v005", "v022", "v021")).with_columns(pl.col("v005") * 3000), "dhs", **overrides)
+    close(d.mean("y", deff=True)["deff"], d.mean("y", deff="with_replacement")["deff"], 1e-12)
+    counted = d.poststratify("v021", {0: 48, 1: 48})
+    close(counted.mean("y", deff=True)["deff"], 2 * counted.mean("y", deff="with_replacement")["deff"])
 
 
 @pytest.mark.parametrize(
