@@ -27,18 +27,25 @@ class Call:
     """Whether its influence values total 0, as a superpopulation variance needs."""
     beside: tuple = ()
     """The columns of another estimate that the call makes."""
+    scale: str | None = "plain"
+    """That on which its intervals are symmetric, if they are."""
+    pooled_on_scale: bool = False
+    """Whether the estimate of several imputations comes back from that scale."""
+    across_groups: bool = False
+    """Whether the oracle gets the rows of all groups, with its own marked as `inside`."""
 
 
-def statistic(request, columns, oracle, grows=False):
+def statistic(request, columns, oracle, grows=False, **more):
     def package(d):
         # A second statistic with other nulls shares the passes, and must change nothing.
         found = d.estimate(request, sv.mean("other"))
         own = (found.tidy()["term"].ne_missing("other")).to_numpy()
         return found.tidy().filter(own), found.vcov[np.ix_(own, own)]
 
-    return Call(
-        columns, lambda c, w, whole: np.atleast_1d(oracle(c, w, whole)), package, True, grows, not grows, ("other",)
-    )
+    def values(c, w, whole):
+        return np.atleast_1d(oracle(c, w, whole))
+
+    return Call(columns, values, package, True, grows, not grows, ("other",), **more)
 
 
 def standardized(call):
@@ -82,7 +89,15 @@ def tabled(call):
 
 
 def tested(call):
-    return lambda d: ((test := call(d)).components(), test.vcov)
+    def package(d):
+        table = (test := call(d)).components()
+        if table.height > 1:  # The components then have the whole test's degrees of freedom, which `fmi` depends on.
+            table = table.drop("fmi", strict=False)
+        elif test.p_value is not None:
+            table = table.with_columns(df=test.tidy("rao_scott_f")["df_denominator"].round(9))
+        return table, test.vcov
+
+    return package
 
 
 def equations(c, theta):
@@ -160,6 +175,7 @@ SURVIVAL = {
         ("b",),
         lambda c, w, _: plain.kaplan_meier(followed(c, w), w, TIMES),
         jointly(lambda d: d.estimate(sv.survival("time", "b", TIMES, "entry"))),
+        scale="log-log",
         by_group=True,
         centred=True,
     ),
@@ -167,6 +183,7 @@ SURVIVAL = {
         ("b",),
         lambda c, w, _: plain.kaplan_meier(followed(c | {"entry": 0 * w}, w), w, TIMES),
         tabled(lambda d: d.survival("time", "b", TIMES)),
+        scale="log-log",
         by_group=True,
         centred=True,
     ),
@@ -195,12 +212,14 @@ SURVIVAL = {
     "adjusted curves": cox_call(
         jointly(lambda fit: fit.margins({"x": 1}, times=TIMES)),
         lambda c, w, beta, _: plain.cox_survival(c, w, beta, 1, TIMES),
+        scale="log-log",
         by_group=True,
         centred=True,
     ),
     "mean curve": cox_call(
         jointly(lambda fit: fit.margins({}, times=TIMES)),
         lambda c, w, beta, _: plain.mean(plain.cox_survival(c, w, beta, c["x"], TIMES).T, w),
+        scale="log-log",
         by_group=True,
         centred=True,
     ),
@@ -252,18 +271,30 @@ CALLS = {
     "ratio": statistic(sv.ratio("y", "size"), ("y",), lambda c, w, _: w @ c["y"] / (w @ c["size"])),
     "variance": statistic(sv.variance("y"), ("y",), lambda c, w, whole: plain.variance(c["y"], w, whole["n"])),
     "proportion": statistic(
-        sv.proportion("o", levels="all"), ("o",), lambda c, w, _: plain.shares(c["o"], range(3), w)
+        sv.proportion("o", levels="all"), ("o",), lambda c, w, _: plain.shares(c["o"], range(3), w), scale="logit"
     ),
     "std": statistic(sv.std("y"), ("y",), lambda c, w, whole: plain.variance(c["y"], w, whole["n"]) ** 0.5),
     "geometric mean": statistic(
-        sv.geometric_mean("size"), (), lambda c, w, _: np.exp(plain.mean(np.log(c["size"]), w))
+        sv.geometric_mean("size"),
+        (),
+        lambda c, w, _: np.exp(plain.mean(np.log(c["size"]), w)),
+        scale="log",
+        pooled_on_scale=True,
     ),
     "correlation": statistic(
-        sv.correlation("x", "y"), ("x", "y"), lambda c, w, _: plain.correlation(c["x"], c["y"], w)
+        sv.correlation("x", "y"),
+        ("x", "y"),
+        lambda c, w, _: plain.correlation(c["x"], c["y"], w),
+        scale="fisher",
+        pooled_on_scale=True,
     ),
     "gini": statistic(sv.gini("m"), (), lambda c, w, _: plain.gini(c["m"], w)),
     "crosstab": Call(
-        ("o",), lambda *own: cells(*own).ravel(), tabled(lambda d: d.crosstab("k", "o").tidy()), centred=True
+        ("o",),
+        lambda *own: cells(*own).ravel(),
+        tabled(lambda d: d.crosstab("k", "o").tidy()),
+        centred=True,
+        scale="logit",
     ),
     "rank test": Call(("y", "b"), rank_gap, tested(lambda d: d.rank_test("y", by="b")), centred=True),
     **{
@@ -342,6 +373,8 @@ LINEARIZED_ONLY = {
     "predicted survival": cox_call(
         tabled(lambda fit: fit.survival(pl.DataFrame({"x": [0.5]}), TIMES)),
         lambda c, w, beta, _: plain.cox_survival(c, w, beta, 0.5, TIMES),
+        scale="log-log",
+        pooled_on_scale=True,
     ),
     "transform": Call(
         (),
@@ -355,4 +388,124 @@ LINEARIZED_ONLY = {
         tabled(lambda d: d.multinomial("o ~ x").predict(pl.DataFrame({"x": [0.5]}), scale="link")),
         centred=True,
     ),
+}
+
+
+# A statistic of the order of the values has no derivative. Its variance is that of a smooth stand-in, in which the
+# full sample's cuts stay where they are.
+
+
+def share_below_quantiles(column, probabilities):
+    """The stand-in of Woodruff's interval, which `whole` keeps the means to map back."""
+
+    def oracle(c, w, whole):
+        y = c[column]
+        if "quantiles" not in whole:
+            whole["quantiles"], whole["distribution"] = [plain.quantile(y, w, p) for p in probabilities], (y, w)
+        return [plain.mean(y <= cut, w) for cut in whole["quantiles"]]
+
+    return oracle
+
+
+def poverty(share):
+    """The median moves by the weight that falls short below it, over the density there (Deville 1999)."""
+
+    def oracle(c, w, whole):
+        y, inside = c["income"], c["inside"]
+        if "median" not in whole:
+            median, bandwidth = plain.quantile(y, w, 0.5), plain.silverman(y, w)
+            whole["median"], whole["half"] = median, plain.mean(y <= median, w)
+            at_line = plain.density(y, w * inside, share * median, bandwidth) / (w @ inside)
+            whole["slope"] = share * at_line / plain.density(y, w, median, bandwidth)
+        rate = plain.mean(y < share * whole["median"], w * inside)
+        return rate + whole["slope"] * w @ (whole["half"] - (y <= whole["median"]))
+
+    return oracle
+
+
+def tail_ratio(c, w, whole):
+    """Each tail keeps its share of the weight, by taking or giving rows at its cut."""
+    y = c["income"]
+    if "cuts" not in whole:
+        low, high = whole["cuts"] = [plain.quantile(y, w, p) for p in (0.25, 0.75)]
+        whole["tails"] = plain.mean(y <= low, w), plain.mean(y > high, w)
+    top, bottom = (
+        w @ (inside * y) + cut * (tail * w.sum() - w @ inside)
+        for inside, cut, tail in zip(
+            (y > whole["cuts"][1], y <= whole["cuts"][0]), whole["cuts"][::-1], whole["tails"][::-1], strict=True
+        )
+    )
+    return top / bottom
+
+
+ORDERED = {
+    "median": statistic(sv.median("y"), ("y",), share_below_quantiles("y", [0.5])),
+    "quantiles": statistic(sv.quantile("income", [0.3, 0.8]), ("income",), share_below_quantiles("income", [0.3, 0.8])),
+    "tied quantiles": statistic(
+        sv.quantile("rounded", [0.25, 0.6]), ("rounded",), share_below_quantiles("rounded", [0.25, 0.6])
+    ),
+    "poverty rate": statistic(sv.poverty_rate("income"), ("income",), poverty(0.6), scale="logit", across_groups=True),
+    "poverty rate at 75%": statistic(
+        sv.poverty_rate("income", 0.75), ("income",), poverty(0.75), scale="logit", across_groups=True
+    ),
+    "share ratio": statistic(sv.quantile_share_ratio("income", 0.25), ("income",), tail_ratio),
+}
+ORDERED["standardized median"] = standardized(ORDERED["median"])
+# The expected information is not the derivative, so these two are drawn for bias reduction alone.
+BY_EXPECTED_INFORMATION = {
+    "expected probit": model(lambda d: d.glm("b ~ x", family="binomial", link="probit"), *MODELS["probit"][1:]),
+    "expected nonlinear": model(
+        lambda d: d.nonlinear("m ~ exp(a + s * x)", start={"a": 0.7, "s": 0.3}), *MODELS["nonlinear"][1:]
+    ),
+}
+EVERY_CALL = CALLS | LINEARIZED_ONLY | ORDERED | BY_EXPECTED_INFORMATION
+
+
+# For the bias-reduced variance, a call is a regression. Each of these takes the rows, their weights and `whole`, and
+# gives the gradient of the mean, each response's residuals, the working variance and the contrasts to report.
+
+
+def of_means(outcomes):
+    def regression(c, w, whole):
+        y = np.column_stack(outcomes(c, whole)) * 1.0
+        return plain.matrix(c), y - plain.mean(y, w), 1 + 0 * w, np.eye(1)
+
+    return regression
+
+
+def of_ratio(c, w, whole):
+    return c["size"][:, None], (c["y"] - whole["estimate"] * c["size"])[:, None], c["size"], np.eye(1)
+
+
+def of_fit(scores, response, names, inverse_link, variance, contrasts):
+    def regression(c, w, whole):
+        x = plain.matrix(c, *names)
+        eta = x @ plain.fit(scores, x, c[response], w, np.full(x.shape[1], 0.3))
+        mean, slope = inverse_link(eta), (inverse_link(eta + 1e-5) - inverse_link(eta - 1e-5)) / 2e-5
+        return x * slope[:, None], (c[response] - mean)[:, None], variance(mean), np.array(contrasts)
+
+    return regression
+
+
+def binary(p):
+    return p * (1 - p)
+
+
+BIAS_REDUCED = {
+    "mean": of_means(lambda c, _: [c["y"]]),
+    "proportion": of_means(lambda c, _: [c["o"] == level for level in range(3)]),
+    "contrast": of_means(lambda c, _: [c["size"] - 2 * c["a"]]),
+    "ratio": of_ratio,
+    **{
+        name: of_means(lambda c, whole, column=column: [c[column] <= cut for cut in whole["quantiles"]])
+        for name, column in {"median": "y", "quantiles": "income", "tied quantiles": "rounded"}.items()
+    },
+    "t test": of_fit(plain.linear, "y", "b", np.array, np.ones_like, [[0, 1]]),
+    "linear": of_fit(plain.linear, "y", "x", np.array, np.ones_like, np.eye(2)),
+    "logistic": of_fit(plain.logistic, "b", "x", special.expit, binary, np.eye(2)),
+    "expected probit": of_fit(plain.probit, "b", "x", special.ndtr, binary, np.eye(2)),
+    "poisson": of_fit(plain.poisson, "m", "x", np.exp, np.array, np.eye(2)),
+    "expected nonlinear": of_fit(plain.exponential_mean, "m", "x", np.exp, np.ones_like, np.eye(2)),
+    "wald test": of_fit(plain.logistic, "b", "xz", special.expit, binary, np.eye(3)[1:]),
+    "prediction": of_fit(plain.poisson, "m", "x", np.exp, np.array, [[1, -1], [1, 2]]),
 }

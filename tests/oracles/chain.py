@@ -1,6 +1,6 @@
 """Weighting, one step at a time. A row's weight is how often it is counted, times the weight of one copy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize, special
@@ -71,10 +71,10 @@ class Rake:
 
 @dataclass
 class Calibrate:
-    """To the population's size and the total of one column."""
+    """To the population's size and the total of one column. Without `totals`, to the first phase's estimates."""
 
     column: str
-    totals: np.ndarray
+    totals: np.ndarray | None
     method: str
     bounds: tuple | None
 
@@ -116,6 +116,34 @@ class Trim:
         return trimmed(scale) / np.where(weight != 0, weight, 1)
 
 
+@dataclass
+class SecondPhase:
+    """A simple random sample of each class of the `strata` columns or, if those are None, independent draws."""
+
+    selected: str
+    strata: tuple | None
+    probability: str
+
+    def chances(self, rows, copies):
+        """Each row's chance of selection, and each pair's. `copies` is how often each row is offered."""
+        if self.strata is None:
+            chances, classes = rows[self.probability], np.arange(len(copies))
+            offered = taken = chances
+        else:
+            classes = sum(10**place * rows[name] for place, name in enumerate(self.strata)) + np.zeros(len(copies), int)
+            offered, taken = (
+                np.bincount(classes, counts)[classes] for counts in (copies, copies * rows[self.selected])
+            )
+            if ((taken == 0) & (offered != 0)).any():
+                raise NoWeightsError
+            if (copies % 1 == 0).all() and ((taken == 1) & (offered > 1)).any():
+                raise UndecidedError
+            chances = np.where(offered == 0, 1, taken / offered)
+        after_one = np.where(offered > 1, (taken - 1) / (offered - 1), 1)
+        pairs = chances[:, None] * np.where(classes[:, None] == classes, after_one, chances)
+        return chances, np.where(np.eye(len(copies), dtype=bool), chances, pairs)
+
+
 def tangent_factors(step, rows, w, frozen):
     """The convention for raking and bounded factors: they stay `frozen`, and a linear calibration does the rest.
 
@@ -134,15 +162,29 @@ class Weighted:
     domain: np.ndarray
     carriers: np.ndarray | None
     factors: list
+    second_phase: tuple | None
+    """Its selected rows, their chances, and those of their pairs."""
 
 
-def run(steps, rows, copies, weight, tangent_to=None):
-    """Filters narrow the domain, and each adjustment takes the weight from the rows outside it."""
-    domain, carriers, history = np.ones(len(weight), dtype=bool), None, []
+def run(steps, rows, copies, weight, tangent_to=None, second_copies=1):
+    """Filters narrow the domain, and each adjustment takes the weight from the rows outside it.
+
+    From a second phase on, each row is counted `second_copies` times as often. A replicate counts that phase's rows
+    again, but a derivative takes its chances as given.
+    """
+    domain, carriers, history, phase = np.ones(len(weight), dtype=bool), None, [], None
     for place, step in enumerate(steps):
         if isinstance(step, Filter):
             domain, factors = domain & rows[step.column], np.ones(len(weight))
+        elif isinstance(step, SecondPhase):
+            first_phase = copies * weight * domain
+            phase = tangent_to.second_phase if tangent_to else None
+            phase = phase or (domain & rows[step.selected], *step.chances(rows, copies * domain * (weight != 0)))
+            factors, copies = phase[0] / phase[1], copies * second_copies
+            weight = weight * factors
         else:
+            if getattr(step, "totals", ()) is None:
+                step = replace(step, totals=first_phase @ step.matrix(rows))
             weight = weight * domain
             if not (copies * weight).any():
                 raise UndecidedError
@@ -155,4 +197,4 @@ def run(steps, rows, copies, weight, tangent_to=None):
                 factors = step.factors(rows, copies, weight)
             weight = weight * factors
         history.append(factors)
-    return Weighted(copies * weight * domain, copies, domain, carriers, history)
+    return Weighted(copies * weight * domain, copies, domain, carriers, history, phase)

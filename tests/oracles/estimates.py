@@ -30,12 +30,14 @@ def matrix(c, *names):
 
 def solve(score, start):
     """Newton's method with a numerical derivative. A fit near separation is left undecided."""
-    theta = np.array(start, dtype=float)
+    theta, step = np.array(start, dtype=float), np.inf
     for _ in range(40):
-        slopes = np.array([(score(theta + h) - score(theta - h)) / 2e-6 for h in 1e-6 * np.eye(len(theta))]).T
-        if not np.isfinite(slopes).all() or np.linalg.cond(slopes) > 1e6:
-            break
-        step = np.linalg.solve(slopes, score(theta))
+        value = score(theta)
+        if np.abs(step).max() > 1e-4:
+            slopes = np.array([(score(theta + h) - value) / 1e-7 for h in 1e-7 * np.eye(len(theta))]).T
+            if not np.isfinite(slopes).all() or np.linalg.cond(slopes) > 1e6:
+                break
+        step = np.linalg.solve(slopes, value)
         theta = theta - step / max(1, np.abs(step).max())
         if np.abs(step).max() < 1e-8:
             return theta if np.abs(theta).max() < 9 else undecided()
@@ -115,6 +117,29 @@ def standardized(w, classes, shares):
 
 def mid_ranks(values, w):
     return (np.sign(values[:, None] - values) + 1) / 2 @ w / w.sum()
+
+
+def quantile(values, w, p):
+    """The least value whose weighted distribution function reaches p. There is none outside 0 to 1."""
+    if (w < 0).any() or not w.any():
+        undecided()  # That function may reach p several times.
+    ordered = np.unique(values[w != 0])
+    return ordered[np.argmax((values <= ordered[:, None]) @ w / w.sum() >= p)] if 0 <= p <= 1 else np.nan
+
+
+def woodruff(values, w, share, error, df):
+    """A quantile's interval: the t interval of the share at or below it, mapped back."""
+    return [quantile(values, w, end) for end in share + stats.t.ppf([0.025, 0.975], df) * error]
+
+
+def density(values, w, at, bandwidth):
+    """The weight for each unit of the values, by a normal kernel."""
+    return w @ stats.norm.pdf(values, at, bandwidth)
+
+
+def silverman(values, w):
+    """His rule of thumb from the quartiles (1986, equation 3.29)."""
+    return 0.79 * (quantile(values, w, 0.75) - quantile(values, w, 0.25)) * np.count_nonzero(w) ** (-1 / 5)
 
 
 # Survival: `c` has each row's entry, time and event b.

@@ -1,152 +1,26 @@
-"""Seeded random pipelines: a sample, up to three adjustments with filters between them, a variance and a call.
+"""Holds the package to the oracles on seeded random pipelines.
 
-python -m tests.oracles.pipelines [--count 4000] [--first 0] [--engine polars|lazy|duckdb]
+python -m tests.oracles.pipelines [--count 4000] [--first 0] [--engine polars|lazy|duckdb] [--feature phases]
 """
 
 import argparse
+import itertools
 import warnings
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import replace
 
 import duckdb
 import numpy as np
 import polars as pl
-from scipy import special
+from scipy import stats
 
 import svypolars as sv
-from tests.oracles import chain, variances
-from tests.oracles.calls import CALLS, LINEARIZED_ONLY
+from tests.oracles import chain, estimates, pooling, variances
+from tests.oracles.calls import BIAS_REDUCED, EVERY_CALL
 from tests.oracles.chain import NoWeightsError, UndecidedError
+from tests.oracles.drawing import FEATURES, GENERATED, SUPERPOPULATION, draw
+from tests.oracles.pooling import Answer
 from tests.studies.running import in_parallel
-
-SUPERPOPULATION = ("superpopulation", "superpopulation_approx", "scott_wild")
-
-
-@dataclass
-class Pipeline:
-    rows: dict
-    arguments: dict
-    plan: variances.Plan
-    steps: list
-    variance: str
-    center: str
-    by: str | None
-    call: str
-
-
-def pick(rng, *options):
-    return options[rng.integers(len(options))]
-
-
-def draw_rows(rng, sizes):
-    psu = np.repeat(np.arange(sizes.sum()), rng.integers(7, 12, sizes.sum()))
-    n, h = len(psu), np.repeat(np.arange(len(sizes)), sizes)[psu]
-    x, z, other = rng.normal(size=(3, n))
-    rows = {"h": h, "c": psu - (np.cumsum(sizes) - sizes)[h], "psu": psu, "x": x, "z": z, "other": other}
-    rows |= {
-        "y": 2 + x + rng.normal(size=n) + rng.normal(0, 0.5, sizes.sum())[psu],
-        "m": rng.poisson(np.exp(0.7 + 0.3 * x)),
-    }
-    rows |= {
-        "b": rng.random(n) < special.expit(0.5 * x),
-        "o": np.searchsorted([-0.7, 0.7], 0.5 * x + rng.logistic(size=n)),
-    }
-    rows = {name: values * 1.0 if name in "mbo" else values for name, values in rows.items()}
-    for name in ("y", "b", "o", "x", "z", "other"):
-        rows[name][rng.random(n) < pick(rng, 0, 0, 0.08)] = np.nan
-    rows["other"][h == 0] = pick(rng, np.nan, 1.0)
-    rows |= {
-        "size": rng.uniform(1, 3, n),
-        "a": rng.normal(size=n),
-        "g": rng.integers(0, 3, n),
-        "k": rng.integers(0, 2, n),
-    }
-    rows |= {f"flag{place}": rng.random(n) < 0.87 for place in range(7)}
-    rows |= {"some_strata": h != rng.integers(len(sizes)), "some_psus": (rng.random(sizes.sum()) < 0.85)[psu]}
-    rows |= {"half": rng.integers(0, 2, n), "region": h % 2, "e": rng.integers(0, 3, n)}
-    rows["e"][psu == 0] = pick(rng, 0, rows["e"][psu == 0])
-    # A generator of their own leaves the other columns of a seed as they are without these.
-    lives = np.random.default_rng(n)
-    rows["time"] = lives.integers(1, 8, n) + 0.5 * (lives.random(n) < 0.2) * (rows["b"] != 1)
-    rows["entry"] = np.floor(rows["time"] * lives.uniform(0, 0.9, n)) * (lives.random(n) < 0.4)
-    return rows | {"w": rng.uniform(5, 25, n) * (rng.random(n) >= pick(rng, 0, 0.1))}
-
-
-def draw_design(rng, rows, sizes, variance):
-    """The package's arguments, and the same as a plan."""
-    h, psu, n = rows["h"], rows["psu"], len(rows["h"])
-    policy = pick(rng, "fail", "certainty", "average", *["adjust"] * (variance not in ("brr", "fay", "bootstrap")))
-    shape = pick(rng, "clusters", "clusters", "two stages", "unequal", *["rows"] * (variance not in ("brr", "fay")))
-    if variance == "supplied":
-        for number in range(10):
-            own = np.where(rows["w"] > 0, rows["w"], pick(rng, 0.0, 10.0) * (rng.random(n) < 0.5))
-            rows[f"r{number}"] = own * rng.choice([-0.05, 0, 0.5, 1, 1.5, 2], n, p=[0.02, 0.08, 0.3, 0.3, 0.2, 0.1])
-        everyone = np.arange(n)
-        plan = variances.Plan(0 * h, everyone, everyone, 0.0 * h, None, h < 0, False, "certainty")
-        return {"replicates": [f"r{number}" for number in range(10)], "method": "sdr"}, plan
-    arguments, unit, later = {"strata": "h", "psu": "c", "lonely_psu": policy}, psu, None
-    if shape == "rows":
-        arguments["psu"], psu = None, np.arange(n)
-        unit, sizes = psu, np.bincount(h)
-    chance, stratum = np.zeros(n), h
-    if shape == "unequal":
-        certain = (rng.random(psu.max() + 1) < 0.15) & (variance not in ("brr", "fay"))
-        rows["p"] = chance = np.where(certain, 1, rng.uniform(0.1, 0.6, len(certain)))[psu]
-        arguments["inclusion"], stratum = "p", 2 * h + (chance == 1)
-    elif shape == "two stages" or variance in SUPERPOPULATION or rng.random() < 0.5:
-        rows["N"] = (sizes + rng.integers(1, 9, len(sizes)) * (rng.random(len(sizes)) < 0.85))[h]
-        arguments["population"], chance = "N", sizes[h] / rows["N"]
-    if shape == "two stages":
-        unit, rows["N2"] = 3 * psu + rows["e"], 3 + psu % 3
-        later = np.array([len(np.unique(unit[psu == own])) for own in psu]) / rows["N2"]
-        arguments |= {"psu": ["c", "e"], "population": ["N", "N2"]}
-    apart = (chance == 1) & (shape == "unequal")
-    return arguments, variances.Plan(stratum, psu, unit, chance, later, apart, shape != "rows", policy)
-
-
-def draw_step(rng, rows, w, flag, known):
-    """An adjustment whose totals lie near those of the weights `w`."""
-    kind = pick(rng, "nonresponse", "trim", *["poststratify", "rake", "calibrate", "calibrate"] * known)
-    if kind == "nonresponse":
-        return chain.Nonresponse(flag, pick(rng, None, "g", "k"))
-    if kind == "trim":
-        low, high = np.quantile(w[w != 0], [0.1, 0.85]) * [0.997, 1.003]
-        return chain.Trim(pick(rng, low, -np.inf), high * 1.1, bool(rng.random() < 0.7))
-    tilted = w * rng.uniform(0.8, 1.25, 3)[rows["g"]] * rng.uniform(0.85, 1.2, 2)[rows["k"]]
-    if kind != "calibrate":
-        names = ["g", "k"] if kind == "rake" else [pick(rng, "g", "k")]
-        return chain.Rake({name: dict(enumerate(np.bincount(rows[name], tilted))) for name in names})
-    method, bounds = pick(
-        rng, ("linear", None), ("raking", None), ("logit", (0.3, 3)), ("raking", (0.5, 1.8)), ("linear", (0, 4))
-    )
-    tilted = tilted * np.exp(pick(rng, 0.1, 0.1, 0.6 if method == "linear" else 0.2) * rows["a"])
-    return chain.Calibrate("a", np.array([tilted.sum(), tilted @ rows["a"]]), method, bounds)
-
-
-def draw(seed):
-    rng = np.random.default_rng(seed)
-    linearized = [*["design"] * 5, "with_replacement", pick(rng, *SUPERPOPULATION)]
-    variance = pick(rng, *linearized, *["supplied", "jackknife"] * 2, pick(rng, "brr", "fay"), "bootstrap")
-    sizes = np.full(rng.integers(4, 7), 2) if variance in ("brr", "fay") else rng.integers(2, 5, rng.integers(3, 6))
-    sizes[rng.integers(len(sizes))] = pick(rng, 1, 2)
-    rows = draw_rows(rng, sizes)
-    arguments, plan = draw_design(rng, rows, sizes, variance)
-    steps, flags = [], iter(f"flag{place}" for place in range(7))
-    for number in range(count := rng.integers(0, 4) + 1):
-        if rng.random() < 0.45:
-            steps.append(chain.Filter(pick(rng, next(flags), "some_strata", "some_psus")))
-        if number < count - 1:
-            w = chain.run(steps, rows, np.ones(len(plan.psu)), rows["w"]).weight
-            steps.append(draw_step(rng, rows, w, next(flags), variance not in SUPERPOPULATION))
-    calls = CALLS | (LINEARIZED_ONLY if variance in ("design", "with_replacement") else {})
-    name = pick(rng, *(name for name, call in calls.items() if call.centred or variance not in SUPERPOPULATION))
-    name = pick(
-        rng, name, name, pick(rng, "mean", "proportion", *["total", "count"] * (variance not in SUPERPOPULATION))
-    )
-    by = pick(rng, None, "half", "region") if calls[name].by_group else None
-    return Pipeline(
-        rows, arguments, plan, steps, variance, pick(rng, "estimate", "estimate", "replicate_mean"), by, name
-    )
 
 
 def replicating(d, pipeline):
@@ -154,8 +28,23 @@ def replicating(d, pipeline):
     return d.to_replicates(pipeline.variance, center=pipeline.center, **options)
 
 
+def frame_of(rows):
+    return pl.DataFrame(rows).with_columns(pl.col("b", "o").fill_nan(None).cast(pl.Int64)).with_row_index()
+
+
 def design_of(pipeline, on):
-    data = on(pl.DataFrame(pipeline.rows).with_columns(pl.col("b", "o").fill_nan(None).cast(pl.Int64)).with_row_index())
+    copies = [frame_of(pipeline.rows | columns) for columns in pipeline.imputations]
+    if not copies:
+        return declared(pipeline, on(frame_of(pipeline.rows)))
+    if pipeline.stacked:
+        stack = pl.concat(copy.with_columns(imputation=number) for number, copy in enumerate(copies))
+        return declared(pipeline, on(stack)).with_imputations(by="imputation", id="index")
+    versions = {name: [f"{name}_{number}" for number in range(len(copies))] for name in pipeline.imputations[0]}
+    columns = [copy[name].alias(versions[name][number]) for name in versions for number, copy in enumerate(copies)]
+    return declared(pipeline, on(copies[0].drop(*versions).hstack(columns))).with_imputations(**versions)
+
+
+def declared(pipeline, data):
     if pipeline.variance == "supplied":
         return sv.replicate_design(data, weights="w", center=pipeline.center, **pipeline.arguments)
     return sv.design(data, weights="w", **pipeline.arguments)
@@ -163,7 +52,7 @@ def design_of(pipeline, on):
 
 def chained(pipeline, on):
     d, early = design_of(pipeline, on), len(pipeline.steps) % 2
-    generated = pipeline.variance in ("jackknife", "brr", "fay", "bootstrap")
+    generated = pipeline.variance in GENERATED
     d = replicating(d, pipeline) if generated and early else d
     for step in pipeline.steps:
         if isinstance(step, chain.Filter):
@@ -174,6 +63,11 @@ def chained(pipeline, on):
             d = d.trim(lower=max(step.lower, -1e9), upper=step.upper, keep_total=step.keep_total)
         elif isinstance(step, chain.Rake):
             d = d.rake(step.margins) if len(step.margins) > 1 else d.poststratify(*next(iter(step.margins.items())))
+        elif isinstance(step, chain.SecondPhase):
+            options = {"probability": step.probability} if step.strata is None else {"strata": step.strata or None}
+            d = d.second_phase(step.selected, **options)
+        elif step.totals is None:
+            d = d.calibrate(step.column, "first_phase", method=step.method)
         else:
             totals = dict(zip(["Intercept", step.column], step.totals, strict=True))
             d = d.calibrate(step.column, totals, method=step.method, bounds=step.bounds)
@@ -192,7 +86,7 @@ def replicates_of(pipeline):
     if pipeline.variance == "jackknife":
         return [(copies, w, multiplier, lonely) for copies, multiplier, lonely in variances.jackknife(pipeline.plan)]
     # The package's random or Hadamard factors are read from a design without adjustments, and checked elsewhere.
-    plain = Pipeline(**vars(pipeline) | {"rows": rows | {"w": 0 * w + 1}})
+    plain = replace(pipeline, rows=rows | {"w": 0 * w + 1})
     plain.arguments = plain.arguments | {"lonely_psu": "certainty"}
     factors = replicating(design_of(plain, lambda frame: frame), plain).frame().sort("index").collect()
     factors = factors.select(pl.col("^replicate_.*$")).to_numpy().T
@@ -200,28 +94,59 @@ def replicates_of(pipeline):
     return [(copies, w, multiplier, None) for copies in factors]
 
 
-def expected(pipeline):
-    """The estimates, their covariance, rows and degrees of freedom."""
-    rows, plan, call = pipeline.rows, pipeline.plan, (CALLS | LINEARIZED_ONLY)[pipeline.call]
+def bias_reduced(pipeline, groups, wholes, weight):
+    """Each row's adjusted influence on each estimate, and the estimates' degrees of freedom."""
+    columns, dfs = [], []
+    for group, whole in zip(groups, wholes, strict=True):
+        inside = group & (weight != 0)
+        c = {name: values[inside] for name, values in pipeline.rows.items()}
+        x, residuals, variance, contrasts = BIAS_REDUCED[pipeline.call](c, weight[inside], whole)
+        root = np.sqrt(variance)[:, None]
+        loadings, df = variances.bias_reduced(pipeline.plan, inside, x / root, weight[inside], contrasts)
+        for scaled in (residuals / root).T:
+            columns.append(np.eye(len(weight))[:, inside] @ (loadings * scaled[:, None]))
+            dfs.append(df)
+    return np.hstack(columns), np.concatenate(dfs)
+
+
+def mapped_back(shares, wholes):
+    """From the shares at or below some quantiles to the quantiles, whose errors are read from Woodruff's intervals."""
+    errors, distributions = np.sqrt(np.diag(shares.vcov)), [w["distribution"] for w in wholes for _ in w["quantiles"]]
+    each = zip(distributions, shares.estimate, errors, shares.df, strict=True)
+    ends = np.transpose([estimates.woodruff(*distribution, *share) for distribution, *share in each])
+    if not (ends[1] > ends[0]).all():
+        raise UndecidedError  # The ends of the data and heaps are in test_false_certainty.py.
+    slopes = (ends[1] - ends[0]) / (2 * stats.t.ppf(0.975, shares.df)) / errors
+    quantiles = np.concatenate([whole["quantiles"] for whole in wholes])
+    return replace(shares, estimate=quantiles, vcov=shares.vcov * np.outer(slopes, slopes), interval=ends)
+
+
+def of_one_dataset(pipeline):
+    rows, plan, call = pipeline.rows, pipeline.plan, EVERY_CALL[pipeline.call]
     ones = np.ones(len(plan.psu))
     full = chain.run(pipeline.steps, rows, ones, rows["w"])
     weighted, complete = full.weight != 0, np.all([ones, *(np.isfinite(rows[name]) for name in call.columns)], axis=0)
     labels = rows[pipeline.by] if pipeline.by else 0 * ones
     groups = [(labels == label) & complete for label in np.unique(labels[weighted])]
     wholes = [{"n": (group & weighted).sum()} for group in groups]
+    seen = [complete if call.across_groups else group for group in groups]
+    subsets = [
+        {name: values[kept] for name, values in (rows | {"weighted": weighted, "inside": group}).items()}
+        for group, kept in zip(groups, seen, strict=True)
+    ]
 
-    def estimate(found):
-        columns = rows | {"copies": found.copies, "weighted": weighted}
-        return [
-            call.oracle({name: values[group] for name, values in columns.items()}, found.weight[group], whole)
-            for group, whole in zip(groups, wholes, strict=True)
-        ]
+    def by_group(result):
+        each = zip(subsets, seen, wholes, strict=True)
+        return [call.oracle(c | {"copies": result.copies[kept]}, result.weight[kept], whole) for c, kept, whole in each]
 
-    own = estimate(full)
-    for whole, values in zip(wholes, own, strict=True):
+    def rerun(copies, weight=rows["w"], **options):
+        return np.concatenate(by_group(chain.run(pipeline.steps, rows, copies, weight, **options)))
+
+    for whole, values in zip(wholes, by_group(full), strict=True):
         whole["estimate"] = values
-    members = np.repeat(np.array(groups) & weighted, [len(values) for values in own], axis=0).T
-    counted, own = members if full.carriers is None else np.outer(full.carriers, members[0] | True), np.concatenate(own)
+    estimate, widths = np.concatenate([w["estimate"] for w in wholes]), [len(w["estimate"]) for w in wholes]
+    members, counted = (np.repeat(np.array(marks) & weighted, widths, axis=0).T for marks in (groups, seen))
+    counted = counted if full.carriers is None else np.outer(full.carriers, members[0] | True)
     df = variances.degrees_of_freedom(plan, members, pipeline.variance in SUPERPOPULATION)
     # The statistic or null model beside it has rows of its own, which a lonely PSU may hold.
     if plan.policy == "fail" and call.beside:
@@ -230,36 +155,77 @@ def expected(pipeline):
         )
     if (df < 1).any():
         raise UndecidedError
-    scale = variances.check_lonely(plan, counted)[0]
-    if pipeline.variance in ("design", "with_replacement", *SUPERPOPULATION):
-        t = variances.derivatives(
-            plan, lambda f: np.concatenate(estimate(chain.run(pipeline.steps, rows, f, rows["w"], full)))
-        )
-        return own, variances.linearized(plan, t, counted, pipeline.variance), members.sum(axis=0), df
+    variances.check_lonely(plan, counted)
+    if pipeline.variance == "bias_reduced":
+        t, df = bias_reduced(pipeline, groups, wholes, full.weight)
+        vcov = variances.linearized(plan, t, counted, "design")
+    elif pipeline.variance in ("supplied", *GENERATED):
+        vcov = by_replicates(pipeline, rerun, estimate, counted)
+        df = np.full(len(df), 9) if pipeline.variance == "supplied" else df
+    else:
+        t = variances.derivatives(plan.unit, lambda copies: rerun(copies, tangent_to=full))
+        vcov = variances.linearized(plan, t, counted, pipeline.variance)
+        if full.second_phase:
+            selected, *chances = full.second_phase
+            alone = np.where(selected, np.arange(len(ones)), -1)
+            e = variances.derivatives(alone, lambda copies: rerun(ones, tangent_to=full, second_copies=copies))
+            vcov = vcov + variances.of_second_phase(plan, e, *chances, pipeline.variance)
+    answer = Answer(estimate, vcov, members.sum(axis=0), df)
+    return mapped_back(answer, wholes) if "quantiles" in wholes[0] else answer.with_interval(call.scale)
+
+
+def by_replicates(pipeline, rerun, estimate, counted):
+    plan, scale = pipeline.plan, variances.check_lonely(pipeline.plan, counted)[0]
+    grows = pipeline.call in ("total", "count") and not any(hasattr(step, "totals") for step in pipeline.steps)
     deviations, multipliers = [], []
     for copies, weight, multiplier, lonely in replicates_of(pipeline):
-        deviation = np.concatenate(estimate(chain.run(pipeline.steps, rows, copies, weight))) - own
-        if (
-            lonely is not None
-            and pipeline.call in ("total", "count")
-            and not any(hasattr(s, "totals") for s in pipeline.steps)
-        ):
+        deviation = rerun(copies, weight) - estimate
+        if lonely is not None and grows:
             reached = sum(len(units) * counted[at].any(axis=0) for at, units in plan.children(plan.stratum, plan.psu))
-            deviation += own * (1 / reached - 1 / len(np.unique(plan.psu)))
+            deviation += estimate * (1 / reached - 1 / len(np.unique(plan.psu)))
         deviations.append(deviation)
         multipliers.append(multiplier * scale * (True if lonely is None else counted[lonely].any(axis=0)))
     if not deviations:
         raise NoWeightsError
-    vcov = variances.replicated(np.array(deviations), np.array(multipliers), pipeline.center == "replicate_mean")
-    return own, vcov, members.sum(axis=0), np.full(len(df), 9) if pipeline.variance == "supplied" else df
+    return variances.replicated(np.array(deviations), np.array(multipliers), pipeline.center == "replicate_mean")
 
 
-def check(seed, on=lambda frame: frame):
+def expected(pipeline):
+    if not pipeline.imputations:
+        return of_one_dataset(pipeline)
+    call, datasets = EVERY_CALL[pipeline.call], (pipeline.rows | columns for columns in pipeline.imputations)
+    answers = [of_one_dataset(replace(pipeline, rows=rows, imputations=[])) for rows in datasets]
+    if all(np.array_equal(answer.estimate, answers[0].estimate) for answer in answers):
+        raise UndecidedError  # A quantile's interval then depends on whether it was pooled at all.
+    return pooling.pooled(answers, call.scale, call.pooled_on_scale)
+
+
+@np.errstate(all="ignore")
+def assert_agreement(table, vcov, answer):
+    """To five digits of the standard errors."""
+    errors = np.sqrt(np.abs(np.diag(answer.vcov))) + 1e-3 * np.abs(answer.estimate) + 1e-6
+    np.testing.assert_allclose(table["estimate"].to_numpy() / errors, answer.estimate / errors, rtol=0, atol=1e-5)
+    sizes, covariance = np.outer(errors, errors), answer.vcov
+    if vcov.ndim == 1:
+        sizes, covariance = errors**2, np.diag(covariance)
+        covariance = np.where(covariance < -1e-9 * sizes, np.nan, covariance)
+    np.testing.assert_allclose(vcov / sizes, covariance / sizes, rtol=0, atol=1e-5)
+    assert "n" not in table.columns or (np.abs(table["n"].to_numpy() - answer.n) <= 0.5).all()
+    low, high = (None, None) if answer.interval is None else answer.interval
+    for name, wanted in {"df": answer.df, "fmi": answer.fmi, "conf_low": low, "conf_high": high}.items():
+        if wanted is not None and name in table.columns:
+            size = np.abs(wanted) + (np.abs(high - low) if name.startswith("conf") else 1)
+            known = np.isfinite(size)
+            given = table[name].to_numpy()
+            np.testing.assert_allclose((given / size)[known], (wanted / size)[known], rtol=0, atol=1e-4, err_msg=name)
+
+
+def check(seed, on=lambda frame: frame, feature=None):
     """Whether the package "agrees" or rightly "refuses", or the oracle is "undecided". Anything else raises."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", sv.SurveyWarning)
         try:
-            pipeline = draw(seed)
+            pipeline = draw(seed, feature)
         except (NoWeightsError, UndecidedError):
             return "undecided"
         try:
@@ -270,7 +236,7 @@ def check(seed, on=lambda frame: frame):
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", sv.SurveyWarning)
         try:
-            table, vcov = (CALLS | LINEARIZED_ONLY)[pipeline.call].package(chained(pipeline, on))
+            table, vcov = EVERY_CALL[pipeline.call].package(chained(pipeline, on))
         except sv.SurveyError:
             if not isinstance(wanted, Exception):
                 raise
@@ -278,28 +244,19 @@ def check(seed, on=lambda frame: frame):
     assert not isinstance(wanted, NoWeightsError), "the package gave an answer where there is none"
     if isinstance(wanted, UndecidedError):
         return "undecided"
-    estimate, covariance, n, df = wanted
-    errors = np.sqrt(np.abs(np.diag(covariance))) + 1e-3 * np.abs(estimate) + 1e-6
-    np.testing.assert_allclose(table["estimate"].to_numpy() / errors, estimate / errors, rtol=0, atol=1e-5)
-    sizes, covariance = (np.outer(errors, errors), covariance) if vcov.ndim == 2 else (errors**2, np.diag(covariance))
-    covariance = covariance if vcov.ndim == 2 else np.where(covariance < -1e-9 * sizes, np.nan, covariance)
-    np.testing.assert_allclose(vcov / sizes, covariance / sizes, rtol=0, atol=1e-5)
-    for name, values in (("n", n), ("df", df)):
-        assert name not in table.columns or table[name].to_list() == values.tolist()
+    assert_agreement(table, vcov, wanted)
     return "agrees"
 
 
 def outcome(task):
-    seed, engine = task
+    seed, engine, feature = task
     with duckdb.connect() as connection:
         engines = {"lazy": pl.DataFrame.lazy, "duckdb": lambda frame: connection.from_arrow(frame.to_arrow())}
         try:
-            return check(seed, engines.get(engine, lambda frame: frame))
+            return check(seed, engines.get(engine, lambda frame: frame), feature)
         except Exception as error:  # noqa: BLE001  (every kind of failure is reported, with its seed)
-            own = draw(seed)
-            print(
-                f"seed {seed}: {own.call}, {own.variance}: {type(error).__name__}: {' '.join(str(error).split())[:220]}"
-            )
+            pipeline, message = draw(seed, feature), " ".join(str(error).split())[:220]
+            print(f"seed {seed} of {feature}: {pipeline.call}, {pipeline.variance}: {type(error).__name__}: {message}")
             return "fails"
 
 
@@ -308,10 +265,13 @@ def main():
     parser.add_argument("--count", type=int, default=4_000)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--engine", choices=["polars", "lazy", "duckdb"], default="polars")
+    parser.add_argument("--feature", choices=FEATURES, help="by default half have none, and the rest take turns")
     args = parser.parse_args()
-    found = Counter(in_parallel(outcome, [(seed, args.engine) for seed in range(args.first, args.first + args.count)]))
-    print(dict(found))
-    raise SystemExit(bool(found["fails"]))
+    features = itertools.cycle([args.feature] if args.feature else [*FEATURES, *[None] * len(FEATURES)])
+    tasks = [(seed, args.engine, next(features)) for seed in range(args.first, args.first + args.count)]
+    outcomes = Counter(in_parallel(outcome, tasks))
+    print(dict(outcomes))
+    raise SystemExit(bool(outcomes["fails"]))
 
 
 if __name__ == "__main__":

@@ -30,13 +30,13 @@ class Plan:
             yield rows, [labels == label for label in np.unique(labels[rows])]
 
 
-def derivatives(plan, estimate):
-    """Law 1: each last-stage unit's effect on the estimate, put on its first row."""
-    found = np.zeros((len(plan.unit), len(estimate(np.ones(len(plan.unit))))))
-    for label in np.unique(plan.unit):
-        step = 1e-5 * (plan.unit == label)
-        found[step.argmax()] = (estimate(1 + step) - estimate(1 - step)) / 2e-5
-    return found
+def derivatives(units, estimate):
+    """Law 1: each unit's effect on the estimate, put on its first row. Rows of a negative label are in no unit."""
+    effects = np.zeros((len(units), len(estimate(np.ones(len(units))))))
+    for label in np.unique(units[units >= 0]):
+        step = 1e-5 * (units == label)
+        effects[step.argmax()] = (estimate(1 + step) - estimate(1 - step)) / 2e-5
+    return effects
 
 
 def average_scale(plan, parents, labels, chance, members):
@@ -97,6 +97,41 @@ def linearized(plan, t, members, kind):
                 share = plan.chance[rows][0] * (1 - plan.later_chance[rows][0])
                 total += share * len(units) * np.atleast_2d(np.cov(totals.T))
     return total
+
+
+def of_second_phase(plan, e, chances, pairs, kind):
+    """What a second phase adds to `linearized` (Särndal, Swensson and Wretman 1992, result 9.3.1).
+
+    `e` has each row's effect through the second phase alone. The first phase's variance is a sum over pairs of rows,
+    in which a pair of `e` must be weighted by its chance of being seen. The second's is Horvitz and Thompson's.
+    """
+    first = linearized(plan, np.eye(len(e)), np.ones((len(e),) * 2, dtype=bool), kind)
+    reweighted = np.outer(chances, chances) / pairs
+    return e.T @ (first * (reweighted - 1)) @ e + e.T @ (1 - reweighted) @ e
+
+
+def bias_reduced(plan, rows, x, w, contrasts):
+    """Bell and McCaffrey (2002), for the regression of some `rows` on `x`, which is scaled by the working variance.
+
+    Gives the matrix that takes the scaled residuals to each contrast's adjusted terms, one for each row, and the
+    contrasts' degrees of freedom by Satterthwaite's rule. In those a stratum's PSUs have their mean chance.
+    """
+    bread, psu = np.linalg.inv((x.T * w) @ x), plan.psu[rows]
+    residual_maker = np.eye(len(w)) - x @ bread @ x.T * w
+    residual_covariance, adjust = residual_maker @ residual_maker.T, np.zeros((len(w),) * 2)
+    for label in np.unique(psu):
+        block = np.ix_(psu == label, psu == label)
+        values, vectors = np.linalg.eigh(residual_covariance[block])
+        adjust[block] = vectors * np.where(values > 1e-9, values.clip(1e-9) ** -0.5, 0) @ vectors.T
+    loadings, form = adjust @ (w[:, None] * x) @ bread @ np.transpose(contrasts), np.zeros((len(w),) * 2)
+    for _, units in plan.children(plan.stratum, plan.psu):
+        if len(units) > 1:
+            correction = 1 - np.mean([plan.chance[unit][0] for unit in units])
+            form += correction * len(units) * np.cov(np.array(units)[:, rows].T)
+    spreads = [residual_maker.T @ (form * np.outer(column, column)) @ residual_maker for column in loadings.T]
+    if min(map(np.trace, spreads)) < 1e-9 * np.square(loadings).sum():
+        raise UndecidedError
+    return loadings, np.array([np.trace(spread) ** 2 / np.square(spread).sum() for spread in spreads])
 
 
 def jackknife(plan):
