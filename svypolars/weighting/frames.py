@@ -17,6 +17,8 @@ from svypolars.inference.selection import located, points
 
 # The most entries in a table that one pass gives.
 _MOST_BUCKETS, _MOST_ROWS = 2**19, 2**20
+# About so many rows are searched for equal ones, which matter if they are over this share of a stratum's.
+_SEARCHED_ROWS, _EQUAL_SHARE = 2**16, 0.01
 
 
 class SamplingFrame(ABC):
@@ -99,10 +101,24 @@ class PsuFrame(SamplingFrame):
         return self.engine.filtered(KeyTable(self._psus.keys, self._psus.frame.filter(chosen)).matched)
 
 
+def _buckets(keys: Sequence[Expr], labels: Sequence[pl.Series], places: Array) -> KeyTable:
+    """The table of the buckets at some `places` in their sorted `labels`."""
+    return KeyTable(keys, pl.DataFrame({f"key_{at}": label.gather(places) for at, label in enumerate(labels)}))
+
+
+def _fullest(stratum: Array, rows: Array) -> Array:
+    """The places of each stratum's fullest buckets, which is where its equal rows are. `stratum` is sorted."""
+    order = np.lexsort((-rows, stratum))
+    before = np.cumsum(rows[order]) - rows[order]
+    before -= before[np.searchsorted(stratum, stratum)]
+    return np.sort(order[before <= _SEARCHED_ROWS / (stratum[-1] + 1)])
+
+
 class RowFrame(SamplingFrame):
     """The rows are put in the order of a hash of their contents, without being sorted.
 
     One pass totals buckets of hashes. Another lists the hashes in just the buckets that hold a chosen place.
+    A draw by size first looks for equal rows, and numbers them if there are many, so that their hashes differ.
     """
 
     def __init__(self, engine: Engine, strata: Sequence[str], size: str | None) -> None:
@@ -134,23 +150,37 @@ class RowFrame(SamplingFrame):
         order = frame.select(pl.arg_sort_by(frame.columns)).to_series().to_numpy()
         return frame[order].get_columns(), found[COUNT][order], found[total][order]
 
+    def _has_equal_rows(self, buckets: KeyTable, hashed: Expr, small: Expr) -> bool:
+        """Whether, in some stratum, more than a few of the rows in these buckets repeat another."""
+        labels, copies, _ = self._listed("look for equal rows", [*self.strata.keys, hashed], small & buckets.matched)
+        stratum = self.strata.positions(labels[:-1], len(copies))
+        return bool((np.bincount(stratum, copies - 1) > _EQUAL_SHARE * np.bincount(stratum, copies)).any())
+
     def drawn(self, n: Array, limits: Array, seed: int) -> Engine:
         if not n.any():
             return self.engine
         types, small, name = self.engine.columns.types, self._is_small(limits), f"{HIDDEN}hash"
-        contents = (
-            Expr("column", value=own) for own, kind in types.items() if self.engine.in_database or kind != pl.Object
-        )
-        self.engine = self.engine.with_columns({name: digest([literal(str(seed)), *contents])})
+        hashable = (column for column, kind in types.items() if self.engine.in_database or kind != pl.Object)
+        contents = [literal(str(seed)), *(Expr("column", value=column) for column in hashable)]
+        self.engine = self.engine.with_columns({name: digest(contents)})
         hashed, count = Expr("column", value=name), min(np.sqrt(self.rows.sum() * n.sum()), _MOST_BUCKETS)
-        keys = [*self.strata.keys, remainder(hashed, int(count // self.strata.size) + 1)]
+        keys = [*self.strata.keys, remainder(hashed, buckets := int(count // self.strata.size) + 1)]
         labels, rows, sizes = self._listed("total the buckets of rows", keys, small)
         stratum = self.strata.positions(labels[:-1], len(rows))
+        if self.size != ONE and self._has_equal_rows(_buckets(keys, labels, _fullest(stratum, rows)), hashed, small):
+            # Equal rows lie together, and a systematic draw would take that for a stratification.
+            copy, name = f"{HIDDEN}equal", f"{HIDDEN}rehash"
+            self.engine = self.engine.counted(copy, [hashed])
+            self.engine = self.engine.with_columns({name: digest([Expr("column", value=copy), *contents])})
+            hashed = Expr("column", value=name)
+            keys[-1] = remainder(hashed, buckets)
+            labels, rows, sizes = self._listed("total the buckets of rows", keys, small)
+            stratum = self.strata.positions(labels[:-1], len(rows))
         where = points(np.random.default_rng(seed), n, np.bincount(stratum, sizes, len(n)), self.size != ONE)
         bucket, place = located(stratum, sizes, *where)
         wanted, chosen = np.unique(bucket), []
         for part in np.split(wanted, np.flatnonzero(np.diff(np.cumsum(rows[wanted]) // _MOST_ROWS)) + 1):
-            table = KeyTable(keys, pl.DataFrame({f"key_{at}": own.gather(part) for at, own in enumerate(labels)}))
+            table = _buckets(keys, labels, part)
             (owner, hashes), copies, own = self._listed(
                 "list the chosen buckets", [table.code, hashed], small & table.matched
             )

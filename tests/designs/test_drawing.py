@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 import svypolars as sv
-from svypolars.engines.choice import small_table
+from svypolars.engines.choice import engine_for, small_table
 from svypolars.inference.selection import allocate
 from svypolars.weighting import frames
 from tests.samples import close, clustered, same
@@ -95,3 +95,25 @@ def test_small_tables_in_each_pass_change_nothing(monkeypatch):
 def test_what_is_refused(on, arguments, message):
     with pytest.raises(sv.SurveyError, match=message):
         sv.draw(on(ROWS), **arguments)
+
+
+def test_neymans_allocation_of_psus_goes_by_the_spread_of_their_totals(on):
+    # Every row is 1, so only the PSUs' totals vary. The strata differ in their PSUs, mean total and spread.
+    totals = {"a": [1, 3] * 20, "b": [11, 19] * 15, "c": [2, 8] * 5}
+    rows = [(h, c, 1.0) for h, sizes in totals.items() for c, size in enumerate(sizes) for _ in range(size)]
+    frame = pl.DataFrame(rows, ["h", "c", "y"], orient="row")
+    drawn = small_table(sv.draw(on(frame), 38, "h", "c", seed=1, allocation="neyman", spread="y").frame())
+    assert drawn.group_by("h").agg(pl.n_unique("c")).sort("h")["c"].to_list() == [8, 24, 6]
+    psus = frames.PsuFrame(engine_for(on(frame)), ["h"], "c", None)
+    spreads = psus.deviations(psus.engine.columns.number("y"), psus.engine.columns.present("y"))
+    close(spreads, [np.std(sizes, ddof=1) for sizes in totals.values()])
+
+
+@pytest.mark.parametrize("scheme", [{}, {"size": "size"}, {"size": "size", "strata": "h"}])
+def test_equal_rows_do_not_stratify_a_draw(on, scheme):
+    place = np.arange(1200)
+    rows = pl.DataFrame({"h": place % 2, "size": 1 + place % 3, "y": place // 6 % 2})
+    drawn = [small_table(sv.draw(on(rows), 100, **scheme, seed=seed).frame())["y"] for seed in range(12)]
+    assert {len(values) for values in drawn} == {100}
+    # A count out of 100 has a standard deviation near 5. With equal rows side by side it is near 1.
+    assert 2.5 < np.std([values.sum() for values in drawn], ddof=1) < 8
