@@ -188,7 +188,7 @@ def _discovered() -> Iterator[tuple[str, Method | None]]:
 def _statistics(inputs: Inputs) -> list[Any]:
     if unused := unused_options(inputs.table):
         warn(f"{listing(unused)} plays no part, since none of the statistics has that option.")
-    return statistics_of(inputs.table, inputs.folder)
+    return statistics_of(inputs.table, inputs.design, inputs.folder)
 
 
 def _estimate(inputs: Inputs) -> pl.DataFrame:

@@ -6,20 +6,13 @@ import contextlib
 import io
 import logging
 import os
-import signal
 import sys
-import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import NoReturn
 
 from svypolars.cli.arguments import chosen_command
+from svypolars.cli.signals import ending_on_signals
 from svypolars.errors import JobError, SurveyError, SurveyWarning
-
-
-def _terminate(number: int, _frame: object) -> NoReturn:
-    """Leave by an exception, so that temporary files are removed."""
-    raise SystemExit(128 + number)
 
 
 @contextlib.contextmanager
@@ -33,10 +26,7 @@ def _as_a_command(verbose: bool) -> Iterator[None]:
         warnings.showwarning = show
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
-        if threading.current_thread() is threading.main_thread():
-            for name in ("SIGTERM", "SIGHUP", "SIGQUIT"):
-                if (number := getattr(signal, name, None)) and signal.getsignal(number) != signal.SIG_IGN:
-                    stack.callback(signal.signal, number, signal.signal(number, _terminate))
+        stack.enter_context(ending_on_signals())
         if verbose:
             logger, handler = logging.getLogger("svypolars"), logging.StreamHandler()
             stack.callback(logger.setLevel, logger.level)
@@ -46,9 +36,8 @@ def _as_a_command(verbose: bool) -> Iterator[None]:
         yield
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit code."""
-    command, rest = chosen_command(sys.argv[1:] if arguments is None else arguments)
+def _exit_code(arguments: Sequence[str]) -> int:
+    command, rest = chosen_command(arguments)
     # Imported late, so that the list of commands does not wait for NumPy and SciPy.
     from svypolars.cli.commands import carry_out, flags_of
     from svypolars.files.writing import OutputError
@@ -71,6 +60,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"error: Cannot write the result: {error}", file=sys.stderr)
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 3
+    return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
+    try:
+        return _exit_code(sys.argv[1:] if arguments is None else arguments)
     except KeyboardInterrupt:
         return 130
-    return 0

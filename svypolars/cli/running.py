@@ -8,29 +8,31 @@ import io
 import logging
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
 
 import polars as pl
 
 from svypolars.cli.analyses import METHODS, Inputs, Table, candidates_of
+from svypolars.cli.expressions import grouped
 from svypolars.cli.jobs import Job, overwriting_faults, refuse
-from svypolars.cli.keys import as_list
+from svypolars.cli.keys import as_list, only
+from svypolars.cli.signals import uninterrupted
 from svypolars.cli.signatures import loaded
 from svypolars.cli.steps import after_steps, design_of
 from svypolars.designs.design import Design
 from svypolars.designs.summaries import settings
 from svypolars.engines.base import rehearse
 from svypolars.equations.constraints import places_of
-from svypolars.errors import JobError, SurveyError, require
+from svypolars.errors import JobError, SurveyError, require, warn
 from svypolars.expressions.coding import INTERCEPT, term_label
 from svypolars.expressions.columns import sql
 from svypolars.expressions.formula import formula
 from svypolars.expressions.terms import Terms
 from svypolars.files.reads import recording
 from svypolars.files.scanning import opened
-from svypolars.files.writing import SUFFIXES, FileOutput, TableOutput, publish, write_table
+from svypolars.files.writing import SUFFIXES, FileOutput, TableOutput, staged, write_table
 from svypolars.inference.results import Result, render, text_of
 from svypolars.tables.formats import FORMATS, check_installed, formatted, workbook
 from svypolars.tables.report import Report
@@ -58,7 +60,7 @@ def _designs(job: Job, base: Design, faults: dict[str, str]) -> dict[str, Design
         with _noting(name, faults):
             own = after_steps(base, table.get("steps", []), job.folder)
             own = own.filter(*map(sql, as_list(table.get("filter"))))
-            designs[name] = own.group_by(as_list(table.get("by"))) if METHODS[table["method"]].groups else own
+            designs[name] = grouped(own, as_list(table.get("by"))) if METHODS[table["method"]].groups else own
     return {name: designs[key] for name, table in job.analyses.items() if (key := table.get("fit", name)) in designs}
 
 
@@ -128,6 +130,21 @@ def _drawn(chart: Any, suffix: str) -> bytes:
     return text.getvalue().encode()
 
 
+def _replicate_options(job: Job, name: str, design: Design) -> dict[str, Any] | None:
+    """For a table of replicate weights, the arguments that read it back. Without them it gives no standard error."""
+    table = job.analyses[name]
+    if table["method"] != "frame" or not design._sample.replicates:
+        return None
+    options = design.replicate_options(**only(table, "weight", "prefix"))
+    kinds = {job.printed_as(name), *(SUFFIXES.get(Path(path).suffix.lower()) for path in as_list(table.get("output")))}
+    if len(set(options["scale"])) > 1 and not kinds & {"parquet", "arrow", "duckdb"}:
+        warn(
+            "The replicates have unequal multipliers, which this format cannot hold, and without them the weights "
+            "give no standard error. Write Parquet, Arrow or DuckDB as well."
+        )
+    return options
+
+
 def _outcomes(job: Job, designs: dict[str, Design]) -> dict[str, Outcome]:
     results: dict[str, Any] = {}
     outcomes = {}
@@ -145,6 +162,7 @@ def _outcomes(job: Job, designs: dict[str, Design]) -> dict[str, Outcome]:
             wanted = _formats(table) or (isinstance(result, Report) and job.printed_as(name) == "table")
             report, chart = method.report(result, table) if wanted else None, None
             sheet = report._sheet() if report else None
+            replicates = _replicate_options(job, name, designs[name])
             if method.chart and "chart" in table:
                 chart = _drawn(method.chart(result, inputs), table["chart"].rpartition(".")[2].lower())
         except SurveyError as error:
@@ -156,6 +174,7 @@ def _outcomes(job: Job, designs: dict[str, Design]) -> dict[str, Outcome]:
             "steps": job.steps,
             "analysis": {"name": name, **table},
             **({"fit": job.analyses[table["fit"]]} if "fit" in table else {}),
+            **({"replicate_options": replicates} if replicates else {}),
         }
         heading = (
             result._heading() if isinstance(result, Result) and not isinstance(result, Report) and not unseen else None
@@ -165,10 +184,13 @@ def _outcomes(job: Job, designs: dict[str, Design]) -> dict[str, Outcome]:
 
 
 def _write_formatted(kind: str, name: str, outcome: Outcome, file: IO[bytes]) -> None:
+    def plain() -> Sheet:
+        return replace(Sheet.plain(name, outcome.table), notes=(outcome.heading or "").splitlines())
+
     if outcome.sheet is None and kind == "excel":
         file.write(workbook(None, outcome.table))
     else:
-        file.write(formatted(kind, outcome.sheet or Sheet.plain(name, outcome.table), outcome.table))
+        file.write(formatted(kind, outcome.sheet or plain(), outcome.table))
 
 
 def _outputs(job: Job, name: str, outcome: Outcome) -> Iterator[FileOutput | TableOutput]:
@@ -177,7 +199,7 @@ def _outputs(job: Job, name: str, outcome: Outcome) -> Iterator[FileOutput | Tab
         if (kind := (SUFFIXES | FORMATS)[path.suffix.lower()]) in FORMATS.values():
             yield FileOutput(path, functools.partial(_write_formatted, kind, name, outcome))
         elif kind == "duckdb":
-            yield TableOutput(path, table.get("table", name), outcome.table)
+            yield TableOutput(path, table.get("table", name), outcome.table, outcome.metadata)
         else:
             yield FileOutput(path, functools.partial(write_table, outcome.table, kind, outcome.metadata))
     if (chart := outcome.chart) is not None:
@@ -211,7 +233,8 @@ def run(job: Job, *, check_only: bool = False) -> None:
         outcomes = _outcomes(job, designs)
     refuse([*overwriting_faults(job, reads)])
     outputs = [output for name, outcome in outcomes.items() for output in _outputs(job, name, outcome)]
-    publish(outputs)
-    for path in dict.fromkeys(output.path for output in outputs):
-        print(f"wrote {path}", file=sys.stderr)
+    with staged(outputs) as place, uninterrupted():
+        place()
+        for path in dict.fromkeys(output.path for output in outputs):
+            print(f"wrote {path}", file=sys.stderr)
     _print(job, outcomes)

@@ -16,6 +16,7 @@ from typing import Annotated, Any, Literal, Union
 
 import polars as pl
 
+from svypolars.cli.expressions import EXPRESSION, decided
 from svypolars.cli.keys import (
     FLAG,
     NUMBER,
@@ -33,6 +34,7 @@ from svypolars.cli.keys import (
 )
 from svypolars.engines.choice import small_table
 from svypolars.errors import SurveyError
+from svypolars.expressions.columns import Sql
 from svypolars.files.scanning import scan
 from svypolars.models.response_dependent import options
 
@@ -70,7 +72,8 @@ def _objects(classes: Iterable[type]) -> Kind:
 def _union(members: Sequence[Any], in_list: bool) -> Kind | None:
     if objects := [own for own in members if inspect.isclass(own) and own.__module__ == options.__name__]:
         return _objects(kind for own in objects for kind in own.__subclasses__() or [own])
-    kinds = [kind for kind in map(kind_of, members) if kind] + [_NOTHING] * (in_list and types.NoneType in members)
+    each = (EXPRESSION if member is str and Sql in members else kind_of(member) for member in members)
+    kinds = [kind for kind in each if kind] + [_NOTHING] * (in_list and types.NoneType in members)
     return functools.reduce(operator.or_, kinds) if kinds else None
 
 
@@ -136,7 +139,8 @@ def is_reachable(function: Callable[..., Any]) -> bool:
 
 def call(function: Callable[..., Any], target: Any, table: Mapping[str, Any], folder: Path) -> Any:
     """Call a method of `target` with those of a table's keys that are its own."""
-    given, parameters = arguments(table, keys_of(function), folder), inspect.signature(function).parameters.values()
+    given = decided(arguments(table, keys_of(function), folder), target)
+    parameters = inspect.signature(function).parameters.values()
     several = given.pop(next((item.name for item in parameters if item.kind is item.VAR_POSITIONAL), ""), ())
     return getattr(target, function.__name__)(*several, **given)
 

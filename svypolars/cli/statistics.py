@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from svypolars import api
+from svypolars.cli.expressions import EXPRESSION, decided
 from svypolars.cli.keys import FLAG, TEXT, Keys, Kind, arguments, choice, list_of, some
 from svypolars.cli.signatures import keys_of, returned, summary
+from svypolars.designs.design import Design
 from svypolars.estimates.statistics.base import Statistic
 
 # The command shows its statistics in this order, and then any others.
@@ -52,7 +54,7 @@ def _taken(name: str, table: Mapping[str, Any]) -> list[str]:
     return [key for key, kind in _split(_FUNCTIONS[name])[1].items() if key in table and kind.takes(table[key])]
 
 
-def statistics_of(table: Mapping[str, Any], folder: Path) -> list[Statistic]:
+def statistics_of(table: Mapping[str, Any], design: Design, folder: Path) -> list[Statistic]:
     """In the order in which their keys are written."""
     found = []
     for name, value in table.items():
@@ -60,7 +62,9 @@ def statistics_of(table: Mapping[str, Any], folder: Path) -> list[Statistic]:
             count, options = _split(_FUNCTIONS[name])
             each = [[value][:count]] if count < 2 else [value] if value and isinstance(value[0], str) else value
             given = arguments(table, {key: options[key] for key in _taken(name, table)}, folder)
-            found += [_FUNCTIONS[name](*columns, **given) for columns in each]
+            for texts in each:
+                columns = [some(EXPRESSION).convert(text, folder) for text in texts]
+                found.append(_FUNCTIONS[name](*decided(columns, design), **decided(given, design)))
     return found
 
 

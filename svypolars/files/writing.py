@@ -19,7 +19,7 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from svypolars.engines.portable import quote_name, quote_text
-from svypolars.errors import SurveyError
+from svypolars.errors import SurveyError, listing, warn
 
 SUFFIXES = {
     ".parquet": "parquet",
@@ -95,11 +95,12 @@ class FileOutput:
 
 @dataclass(frozen=True)
 class TableOutput:
-    """A table in a DuckDB file."""
+    """A table in a DuckDB file. Its comment holds `metadata` as JSON."""
 
     path: Path
     table: str
     frame: pl.DataFrame
+    metadata: Mapping[str, Any]
 
 
 @contextlib.contextmanager
@@ -114,20 +115,14 @@ def _draft_of(path: Path, stack: contextlib.ExitStack) -> Path:
     """A hidden name beside the file, since only a rename within one file system is atomic."""
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(6)}.tmp")
-    stack.callback(draft.unlink, missing_ok=True)
+    for ending in ("", ".wal", ".wal.checkpoint"):  # DuckDB keeps its logs beside a database.
+        stack.callback(draft.with_name(draft.name + ending).unlink, missing_ok=True)
     return draft
 
 
 def _staged_file(output: FileOutput, stack: contextlib.ExitStack) -> Callable[[], object]:
     if output.path.is_dir():
         raise OutputError(f"Cannot write {output.path}: it is a folder.")
-    if output.path.exists() and not output.path.is_file():
-
-        def write_through() -> None:
-            with output.path.open("wb") as device:
-                output.write(device)
-
-        return write_through
     path = output.path.resolve()
     draft = _draft_of(path, stack)
     with draft.open("xb") as file:
@@ -165,44 +160,78 @@ def _placed(draft: Path, path: Path) -> bool:
 
 
 def _staged_tables(path: Path, outputs: Sequence[TableOutput], stack: contextlib.ExitStack) -> Callable[[], object]:
-    """All of a database's tables in one transaction. A new database is built under another name."""
+    """All of a database's tables in one transaction. A new database is built whole under another name."""
     import duckdb
 
     target = path if path.exists() else _draft_of(path, stack)
     with _reported(path, duckdb.Error):
         connection = stack.enter_context(duckdb.connect())
-        connection.execute("SET enable_progress_bar = false")
+        # Without a checkpoint in it, a commit that fails has changed nothing.
+        connection.execute("SET enable_progress_bar = false; SET checkpoint_threshold = '1000 TB'")
         _attach(connection, target)
         for output in outputs:
             if len({name.lower() for name in output.frame.columns}) < output.frame.width:
                 raise OutputError(f"Cannot write {output.table!r} to DuckDB: column names differ only in case.")
+            table, comment = f"results.main.{quote_name(output.table)}", json.dumps(output.metadata, default=str)
             connection.register("result_rows", output.frame.to_arrow())
-            connection.execute(f"CREATE OR REPLACE TABLE results.main.{quote_name(output.table)} AS FROM result_rows")
+            connection.execute(f"CREATE OR REPLACE TABLE {table} AS FROM result_rows")
+            connection.execute(f"COMMENT ON TABLE {table} IS {quote_text(comment)}")
+        if target != path:
+            connection.execute("COMMIT; CHECKPOINT results; DETACH results")
+            return lambda: _placed(target, path) or _staged_tables(path, outputs, stack)()
 
     def commit() -> None:
         with _reported(path, duckdb.Error):
-            connection.execute("COMMIT; DETACH results")
-        if target != path and not _placed(target, path):
-            _staged_tables(path, outputs, stack)()
+            connection.execute("COMMIT")
+        try:
+            connection.execute("CHECKPOINT results; DETACH results")
+        except duckdb.Error as error:
+            warn(f"The tables are written, but are still in {path}.wal, which must stay beside the database: {error}")
 
     return commit
 
 
-def publish(outputs: Sequence[FileOutput | TableOutput]) -> None:
-    """Write everything aside, and only then put each in its place. A failure on the way changes nothing."""
+def _is_device(path: Path) -> bool:
+    return path.exists() and not (path.is_file() or path.is_dir())
+
+
+@contextlib.contextmanager
+def staged(outputs: Sequence[FileOutput | TableOutput]) -> Iterator[Callable[[], None]]:
+    """Write everything aside, and give the function that puts each in its place. Until then no file has changed.
+
+    A pipe or a device has no draft, and is written last. Databases are placed first, since only they then need space.
+    """
     databases: dict[Path, list[TableOutput]] = {}
     for output in outputs:
         if isinstance(output, TableOutput):
             databases.setdefault(output.path.resolve(), []).append(output)
+    files = [output for output in outputs if isinstance(output, FileOutput)]
+    commits: list[tuple[Path, Callable[[], object]]] = []
+
+    def place() -> None:
+        for count, (path, commit) in enumerate(commits):
+            try:
+                with _reported(path):
+                    commit()
+            except OutputError as error:
+                written = listing((path for path, _ in commits[:count]), count, quoted=False)
+                raise OutputError(f"{error}\nOnly these were written: {written}" if count else str(error)) from error
+
     with contextlib.ExitStack() as stack:
-        commits = []
-        for path, tables in databases.items():
+        for path in sorted(databases, key=lambda path: not path.exists()):
             with _reported(path):
-                commits.append((path, _staged_tables(path, tables, stack)))
-        for output in outputs:
-            if isinstance(output, FileOutput):
-                with _reported(output.path):
-                    commits.append((output.path, _staged_file(output, stack)))
-        for path, commit in commits:
-            with _reported(path):
-                commit()
+                commits.append((path, _staged_tables(path, databases[path], stack)))
+        for file in sorted(files, key=lambda file: _is_device(file.path)):
+            with _reported(file.path):
+                if _is_device(file.path):
+                    with file.path.open("wb") as device:
+                        file.write(device)
+                else:
+                    commits.append((file.path, _staged_file(file, stack)))
+        yield place
+
+
+def publish(outputs: Sequence[FileOutput | TableOutput]) -> None:
+    """Write everything aside, and only then put each in its place. A failure on the way changes nothing."""
+    with staged(outputs) as place:
+        place()

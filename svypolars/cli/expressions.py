@@ -1,0 +1,43 @@
+"""Where a Python argument takes an expression, a job's text is a column's name if there is one, and otherwise SQL."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+from svypolars.cli.keys import TEXT
+from svypolars.designs.design import Design
+from svypolars.expressions.columns import RowExpression, sql
+
+# Text without an operator or a keyword is a name, so that a misspelt one is answered with the nearest.
+_HAS_OPERATOR = re.compile(r"[-+*/%=<>(|]|::|\b(is|in|not|and|or|between|like|case)\s", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class _Undecided:
+    text: str
+
+
+EXPRESSION = replace(TEXT, convert=lambda text, _: _Undecided(text))
+
+
+def name_or_sql(text: str, design: Design) -> RowExpression:
+    """The text itself if it names a column, or looks like a name; otherwise the SQL that it holds."""
+    return text if text in design._sample.columns.types or not _HAS_OPERATOR.search(text) else sql(text)
+
+
+def decided(value: Any, design: Design) -> Any:
+    """An argument, or a list or dict of them, with each `EXPRESSION` made a name or SQL."""
+    if isinstance(value, _Undecided):
+        return name_or_sql(value.text, design)
+    if isinstance(value, dict):
+        return {key: decided(item, design) for key, item in value.items()}
+    return [decided(item, design) for item in value] if isinstance(value, list) else value
+
+
+def grouped(design: Design, texts: list[str]) -> Design:
+    """Grouped by columns and SQL expressions, in order. An expression's text names its column of the results."""
+    values = {text: name_or_sql(text, design) for text in texts}
+    computed = {text: value for text, value in values.items() if not isinstance(value, str)}
+    return (design.with_columns(**computed) if computed else design).group_by(texts)
