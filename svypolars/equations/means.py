@@ -74,6 +74,10 @@ class Means(ABC):
     def inputs(self) -> tuple[Expr, ...]:
         """What the means read."""
 
+    def formulas(self, beta: Array) -> Sequence[Expr]:
+        """The expressions through which the columns reach the means, at these coefficients."""
+        return self.inputs
+
     @abstractmethod
     def under(self, batch: Batch, scenarios: Sequence[Scenario], betas: Array) -> Iterator[tuple[Array, Gradient]]:
         """For each scenario, the means by level, row of `betas` and row; and their gradient, for one row of `betas`."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +16,7 @@ from svypolars.equations.means import Scenario
 from svypolars.equations.prediction import NewRows
 from svypolars.errors import SurveyError, listing, suggestion
 from svypolars.expressions.coding import Factor
-from svypolars.expressions.tree import COMPARISONS, ONE, Expr, lift, literal, substituted
+from svypolars.expressions.tree import COMPARISONS, ONE, Expr, compare, lift, literal, substituted, when
 from svypolars.inference.arrays import Array
 from svypolars.limits import MAX_COLUMNS
 from svypolars.sample import names_of
@@ -43,6 +43,18 @@ def _reads(value: Expr) -> set[str]:
     return {node.value for node in value.walk() if node.op == "column"}
 
 
+def _longest_steps(formulas: Sequence[Expr], column: Expr, x: Expr, step: Expr) -> Iterator[Expr]:
+    """For each log, root, quotient or exponential of x, a step that moves its argument little for its scale."""
+    for node in (node for formula in formulas for node in formula.walk()):
+        is_polynomial = node.op == "^" and node.args[1].op == "literal" and node.args[1].value in range(10)
+        if node.op not in ("log", "log2", "log10", "sqrt", "/", "^", "exp") or is_polynomial:
+            continue
+        if column in set((argument := node.args[-1 if node.op == "/" else 0]).walk()):
+            change = Expr("abs", substituted(argument, {column: x + step}) - argument)
+            scale = 1e-4 * (ONE if node.op == "exp" else Expr("abs", argument))
+            yield when(compare(change, ">", scale), step * scale / change, step)
+
+
 @dataclass(frozen=True)
 class Covariates:
     """A fit's `inputs`, on its rows."""
@@ -52,6 +64,8 @@ class Covariates:
     inputs: Sequence[Expr]
     factors: Mapping[str, Factor]
     response: str
+    formulas: Sequence[Expr]
+    """The expressions through which the inputs reach the mean."""
 
     def _check(self, name: str) -> None:
         known = sorted(set().union(*map(_reads, self.inputs)))
@@ -141,9 +155,10 @@ class Covariates:
         found = self.survey.engine.aggregate("size the slope's step", [], wanted, self.where)
         least, most, variance = (found[item].item() for item in wanted)
         spread = variance**0.5 or abs(most) or 1.0
-        # A column far from 0 needs a longer step, and a positive one must stay positive.
+        # A column far from 0 needs a longer step.
         step = lift(3e-6 * spread * max(1, min(abs(least), abs(most)) / spread) ** (1 / 3))
-        step = Expr("least", step, x * 1e-3) if 0 < least < 1e3 * step.value else step
+        for bound in dict.fromkeys(_longest_steps(self.formulas, columns.key(name), x, step)):
+            step = Expr("least", step, bound)
         up, down = x + step, x - step
         scenarios = [{value: substituted(value, {columns.key(name): to}) for value in moving} for to in (up, down)]
         return Plan("slope", name, pl.DataFrame(), scenarios, np.array([[1.0, -1.0]]), 1 / (up - down))

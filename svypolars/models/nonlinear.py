@@ -25,7 +25,7 @@ from svypolars.expressions.columns import Columns
 from svypolars.expressions.derivatives import data_parts, differentiate
 from svypolars.expressions.grammar import parse
 from svypolars.expressions.terms import Terms, second_level
-from svypolars.expressions.tree import Expr
+from svypolars.expressions.tree import Expr, lift, substituted
 from svypolars.expressions.variables import Translator
 from svypolars.inference.arrays import Array
 from svypolars.limits import Confidence
@@ -79,6 +79,10 @@ class _Means(Means):
     @property
     def inputs(self) -> tuple[Expr, ...]:
         return self.model.predictors
+
+    def formulas(self, beta: Array) -> Sequence[Expr]:
+        values = enumerate(self.model.all_values(beta))
+        return [substituted(self.model.mean, {Expr("parameter", value=place): lift(value) for place, value in values})]
 
     def under(self, batch: Batch, scenarios: Sequence[Scenario], betas: Array) -> Iterator[tuple[Array, Gradient]]:
         def one(scenario: Scenario) -> tuple[Array, Gradient]:
