@@ -32,9 +32,9 @@ def _search(values: Array, wanted: Array, side: str = "right") -> Array:
     """`np.searchsorted`, with the wanted values sorted first where the table is too large for the cache."""
     if len(values) < 2**15:
         return np.searchsorted(values, wanted, side)  # type: ignore[call-overload]
-    found, order = np.empty(len(wanted), dtype=np.intp), np.argsort(wanted)
-    found[order] = np.searchsorted(values, wanted[order], side)  # type: ignore[call-overload]
-    return found
+    places, order = np.empty(wanted.size, dtype=np.intp), np.argsort(wanted, axis=None)
+    places[order] = np.searchsorted(values, wanted.ravel()[order], side)  # type: ignore[call-overload]
+    return places.reshape(wanted.shape)
 
 
 @dataclass(frozen=True, eq=False)
