@@ -19,6 +19,7 @@ from svypolars.engines.folds import Batch, Fold
 from svypolars.engines.passes import Passes
 from svypolars.equations.base import Domain, Equations, Start, Sums
 from svypolars.equations.solver import explain_undefined
+from svypolars.errors import SurveyError
 from svypolars.expressions.coding import ModelColumn, fill, inputs_of
 from svypolars.expressions.tree import ZERO, Expr
 from svypolars.inference.arrays import (
@@ -29,6 +30,7 @@ from svypolars.inference.arrays import (
     row_products,
     triangle,
 )
+from svypolars.limits import MAX_COLUMNS
 from svypolars.weighting.chain import Weights
 
 # Cross-products lose this factor of precision. Past it, the columns are made orthogonal first.
@@ -204,6 +206,10 @@ class Indexed(Equations):
         return Fold.of("start the fit", inputs, self.size, kernel, threaded=self.suits_threads, weights=linear)
 
     def started(self, domain: Domain) -> Passes[Start]:
+        if self.size > MAX_COLUMNS:
+            raise SurveyError(
+                f"The model has {self.size:,} coefficients; the limit is {MAX_COLUMNS:,}. Merge levels or remove terms."
+            )
         model, sums = self, (yield self.starting_fold(domain))
         if not all(np.isfinite(part).all() for part in sums):
             why = "The response's mean is outside the range of the family or its link. Does the response vary?"

@@ -16,6 +16,8 @@ from svypolars.inference.arrays import Array
 # With more units than this, it is worth a pass to see whether each is one row, which needs no table of units.
 _MANY_UNITS = 200_000
 _TOLERANCE = 1e-9
+# The fourth power of a total of the weights must still be a number.
+_LARGEST = 1e70
 
 
 @dataclass(frozen=True)
@@ -329,6 +331,8 @@ def read_layout(engine: Engine, plan: Plan, *, keep_units: bool = False) -> Layo
             stages[0] = _unequal_stage(cells, plan, stages[0], inclusion)
 
     least = float(totals[plan.weights.aggregates[1]].min()) if plan.weights else 1.0
+    if plan.weights and not 1 / _LARGEST < (np.abs(totals[plan.weights.aggregates[0]]).sum() or 1) < _LARGEST:
+        raise SurveyError(f"{plan.weights} is so large or so small that its squares cannot be computed. Rescale it.")
     if plan.weights and least < 0 and not plan.negative_weights:
         negative = _count(engine, compare(plan.weights.value, "<", 0))
         raise SurveyError(
