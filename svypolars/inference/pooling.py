@@ -11,8 +11,8 @@ from scipy import special
 
 from svypolars.inference.arrays import Array, outer_sum, ratio
 
-# A spread among the imputations below this share of the estimate is rounding.
-_ROUNDING = 1e-13
+# A spread among the imputations below these shares of the estimate and of its standard error is rounding.
+_ROUNDING, _UNSEEN = 1e-13, 1e-7
 
 
 class Pooled(NamedTuple):
@@ -26,7 +26,8 @@ class Pooled(NamedTuple):
 def rubin(values: Array, vcovs: Array) -> Pooled:
     """The mean of the rows of `values`, with Ū + (1 + 1/m)B. `vcovs` has each one's covariance or variances."""
     count, mean = len(values), values.mean(axis=0)
-    gaps = (values - mean) * ~(np.ptp(values, axis=0) <= _ROUNDING * np.abs(mean))
+    errors = np.sqrt(np.abs(np.nan_to_num(np.diagonal(vcovs, 0, 1, 2) if vcovs.ndim == 3 else vcovs))).min(axis=0)
+    gaps = (values - mean) * ~(np.ptp(values, axis=0) <= _ROUNDING * np.abs(mean) + _UNSEEN * errors)
     between = outer_sum(np.full(count, (1 + 1 / count) / (count - 1)), gaps, vcovs.ndim == 3)
     return Pooled(mean, vcovs.mean(axis=0) + between, between)
 
