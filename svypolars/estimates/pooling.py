@@ -11,6 +11,7 @@ import polars as pl
 
 from svypolars.errors import listing, warn
 from svypolars.inference.arrays import Array, ratio
+from svypolars.inference.distributions import t_critical
 from svypolars.inference.intervals import ProportionInterval, proportion_interval, standard_errors, t_interval
 from svypolars.inference.pooling import SCALES, aligned, mean_columns
 from svypolars.inference.results import table
@@ -18,6 +19,8 @@ from svypolars.inference.vector import Estimated
 
 # These are reported from the scale of their intervals. Any other is the plain mean, so that shares still sum to 1.
 _CENTRED_ON_SCALE = ("geometric", "fisher")
+# A share's interval that reaches further than this on its own scale rests on a few cases, which the scale exaggerates.
+_WIDEST = 3.0
 
 
 def pooled_rows(
@@ -33,7 +36,7 @@ def pooled_rows(
 
 
 def with_intervals(vector: Estimated, scales: Array, n: Array, confidence: float) -> tuple[Estimated, Array, Array]:
-    """Each interval is pooled on its own scale, where every imputation's estimate lies inside that scale's range."""
+    """Each interval is pooled on its own scale. A share too rare for that gets Korn and Graubard's, as NCHS caps it."""
     error, df = standard_errors(vector.variances), vector.df + np.zeros(len(scales))
     ends, values, slopes = (
         np.array(t_interval(vector.values, error, df, confidence)),
@@ -43,11 +46,13 @@ def with_intervals(vector: Estimated, scales: Array, n: Array, confidence: float
     for name in dict.fromkeys(scales):
         own = scales == name
         if name in (*get_args(ProportionInterval), "survival"):
-            method = cast("ProportionInterval", "logit" if name == "survival" else name)
+            method = cast("ProportionInterval", "nchs" if name in SCALES else name)
             ends[:, own] = proportion_interval(method, vector.values[own], error[own], df[own], n[own], confidence)
         if scale := SCALES.get(name):
             found = Estimated.pool([each.on(scale) for each in vector.imputations])
             own, spread = own & np.isfinite(found.values), np.sqrt(np.abs(found.variances))
+            if name in ("logit", "survival"):
+                own &= ~(t_critical(confidence, df) * spread > _WIDEST)
             ends[:, own] = scale.back(np.array(t_interval(found.values, spread, df, confidence))[:, own])
             if name in _CENTRED_ON_SCALE:
                 values[own] = scale.back(found.values[own])
