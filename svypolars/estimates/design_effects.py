@@ -42,6 +42,12 @@ def design_effects(solved: Solved, error: Array, deff: Deff) -> Array:
         if statistic.grows:
             centred = centred - members.each(ratio(measure.estimate, members.weight))
         squares.append(when(members.target.member, centred * centred))
+    spread = solved.totals(squares)
+    for place, (target, measure) in enumerate(zip(solved.targets, solved.measures, strict=True)):
+        if measure.shared:
+            value, multiples = measure.shared
+            cross, alone = solved.totals([when(target.member, value * other) for other in (measure.influence, value)]).T
+            spread[:, place] += 2 * multiples * cross + multiples**2 * alone.sum()
     unsampled = weight
     relative = solved.survey.sample.structure.relative_weights and not solved.survey.weights.has_known_totals
     if deff is True and not relative:
@@ -52,4 +58,4 @@ def design_effects(solved: Solved, error: Array, deff: Deff) -> Array:
         warn_about(solved, too_light, f"a design effect needs weights that sum to more than n. {_INSTEAD}")
         unsampled = np.where(too_light, np.nan, weight - solved.n)
     divisor = solved.table([measure.divisor for measure in solved.measures])
-    return ratio(error**2, ratio(unsampled * solved.totals(squares), (solved.n - 1) * divisor**2))
+    return ratio(error**2, ratio(unsampled * spread, (solved.n - 1) * divisor**2))
