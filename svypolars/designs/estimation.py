@@ -295,19 +295,20 @@ class Estimation(Transforms):
         return self.agg(inequality.poverty_rate(column, share), confidence=confidence)
 
     def quantile_share_ratio(
-        self, column: ColumnInput, tail: float = 0.2, *, confidence: Confidence = 0.95
+        self, column: ColumnInput, tail: float = 0.2, *, ties: inequality.Ties = "whole", confidence: Confidence = 0.95
     ) -> pl.DataFrame:
         """The top's total over the bottom's. Short for `agg(sv.quantile_share_ratio(...))`.
 
         Args:
             column: One or more columns of income.
             tail: The share of the population at each end.
+            ties: With "split", rows tied at a cut are shared out between its sides.
             confidence: The level of the intervals.
 
         Example:
             d.quantile_share_ratio("y")
         """
-        return self.agg(inequality.quantile_share_ratio(column, tail), confidence=confidence)
+        return self.agg(inequality.quantile_share_ratio(column, tail, ties=ties), confidence=confidence)
 
     def survival(
         self,

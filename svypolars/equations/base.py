@@ -16,7 +16,7 @@ from svypolars.engines.folds import Batch, Fold
 from svypolars.engines.passes import Passes, at_once
 from svypolars.equations.derivatives import row_derivatives
 from svypolars.expressions.tree import TRUE, Expr
-from svypolars.inference.arrays import Array, weighted_grams
+from svypolars.inference.arrays import Array, mapped, weighted_grams, whitener
 from svypolars.limits import check_table
 from svypolars.weighting.chain import Weights
 from svypolars.weighting.matrices import Outer
@@ -39,6 +39,28 @@ class WeightSets(Protocol):
 
     def block(self, batch: Batch) -> Array:
         """The weights of some rows, with a row for each set."""
+
+
+@dataclass(frozen=True)
+class _Sets:
+    inputs: tuple[Expr, ...]
+
+    @property
+    def count(self) -> int:
+        return len(self.inputs)
+
+    def block(self, batch: Batch) -> Array:
+        return batch.stack(self.inputs)
+
+
+class Coordinates(Protocol):
+    """Those in which `left` × information × `right'` is the identity."""
+
+    @property
+    def left(self) -> Array: ...
+
+    @property
+    def right(self) -> Array: ...
 
 
 class Wanted(NamedTuple):
@@ -266,6 +288,21 @@ class Equations(ABC):
         inputs, width = (*self.inputs, *weights.inputs), self.size + 2 * weights.count
         linear = weights.linear_in(self.inputs) if isinstance(weights, Weights) else ()
         return Sums(*(yield Fold.of(purpose, inputs, width, kernel, threaded=self.suits_threads, weights=linear)))
+
+    def marked(
+        self, domain: Domain, beta: Array, mark: Expr, metric: Coordinates
+    ) -> Passes[tuple[Array, Array, Array]]:
+        """The information with each row's weight times its `mark`, and times the mark's square.
+
+        Both are in coordinates where the plain information is the identity. The axes of those come last, as rows.
+        """
+        weights = _Sets((domain.weight, domain.weight * mark, domain.weight * mark * mark))
+        sums = yield from self.sums("look for terms within one PSU", weights, beta[None, :], Wanted())
+        plain, once, twice = metric.left @ sums.information @ metric.right.T
+        if not self.symmetric:
+            return np.linalg.solve(plain, once), np.linalg.solve(plain, twice), metric.right
+        root = whitener(plain)
+        return mapped(root, once), mapped(root, twice), root @ metric.right
 
     def spread(self, sums: Sums) -> Array:
         """The score's covariance in a simple random sample, but for `scale`."""

@@ -10,6 +10,7 @@ import numpy as np
 from svypolars.engines.folds import Batch
 from svypolars.engines.passes import Passes, run
 from svypolars.equations.base import Domain, Equations, Sums, Wanted
+from svypolars.equations.certainty import blind_spots, is_suspect
 from svypolars.equations.constraints import Constraints
 from svypolars.equations.refits import Refit, Refits, refits_of
 from svypolars.equations.solver import Solution
@@ -105,8 +106,20 @@ def _bias_reduced(survey: Survey, solution: Solution, observed: bool) -> Estimat
     return replace(vector_of(solution, mapped(axes.T, vcov)), freedom=lambda matrix: freedom(matrix @ axes.T))
 
 
+def with_blind_spots(survey: Survey, solution: Solution, vector: Estimated) -> Estimated:
+    """With the directions whose error the sample cannot show."""
+    if solution.model.model_based or not solution.domain.varies:
+        return vector
+    suspect = is_suspect(survey, solution, vector.vcov, naive_covariance(solution, solution.sums))
+    return replace(vector, blind=blind_spots(survey, solution)) if suspect else vector
+
+
 def estimated(survey: Survey, solution: Solution, observed: bool, refit: Refit) -> Estimated:
     """By replicates where the design has them, else by linearization."""
+    return with_blind_spots(survey, solution, _estimated(survey, solution, observed, refit))
+
+
+def _estimated(survey: Survey, solution: Solution, observed: bool, refit: Refit) -> Estimated:
     model, beta, domain = solution.model, solution.beta, solution.domain
     warn_of_few_units(domain)
     if not domain.varies:
@@ -152,8 +165,11 @@ def wald_hypothesis(
         raise SurveyError("The constraints contradict each other.")
     root = (left / singular).T / lengths
     white = root @ rows
-    both = vector.combined(np.vstack([rows, white]), [*names, *[None] * len(white)]).vcov
+    unknown = next((spot.reason for spot in vector.blind if vector.reaching(rows, [spot]).any()), "")
+    both = vector.combined(
+        np.vstack([rows, white]), [*([None] * count if unknown else names), *[None] * len(white)]
+    ).vcov
     vcov, white_vcov = both[:count, :count], both[count:, count:]
     df = vector.test_df(white, df)
     test = Hypothesis(names, theta, vcov, along / singular, white_vcov, df, constraints.groups, perturb, root=root)
-    return with_units(test, vector.leave_out, white)
+    return with_units(replace(test, unknown=unknown), vector.leave_out, white)

@@ -21,6 +21,7 @@ from svypolars.equations.covariance import (
     sandwich,
     vector_of,
     warn_of_few_units,
+    with_blind_spots,
 )
 from svypolars.equations.fit import TermTest, check_same_meaning, labelled
 from svypolars.equations.fitting import F, warn_of_losses
@@ -178,15 +179,21 @@ class GroupedFit(Pooling, Generic[F]):
                 frame, run_by_group(survey.engine.rows(whole.where), code, algorithms), "standard errors"
             )
             meats = _meats(frame, {group: solution for group, (solution, _) in ready.items()}, lonely)
-            return {group: sandwich(*ready[group], Spread(meat)) for group, meat in meats}
+            return {
+                group: with_blind_spots(*self._alone(group), sandwich(*ready[group], Spread(meat)))
+                for group, meat in meats
+            }
         refitting = {group: refit_all(solution, replicates) for group, solution in solutions.items()}
         refitted = run_by_group(replicate_rows(survey, replicates, whole), code, refitting)
         return {
-            group: from_refits(
-                survey,
-                solutions[group],
-                checked(survey, replicates, whole, refits),
-                lonely and lonely.take(np.array([group])),
+            group: with_blind_spots(
+                *self._alone(group),
+                from_refits(
+                    survey,
+                    solutions[group],
+                    checked(survey, replicates, whole, refits),
+                    lonely and lonely.take(np.array([group])),
+                ),
             )
             for group, refits in _successes(frame, refitted, "standard errors").items()
         }
@@ -327,7 +334,8 @@ class GroupedFit(Pooling, Generic[F]):
 def _warn_of_references(frame: Frame, members: Mapping[int, _Member]) -> None:
     for key, factor in frame.factors.items():
         (_, reference), *_ = factor.labelled()
-        own = {group: member.factors[key].labelled()[0][1] for group, member in members.items()}
+        coded = {group: member.factors[key] for group, member in members.items() if len(member.factors[key].used) > 1}
+        own = {group: levels.labelled()[0][1] for group, levels in coded.items()}
         if others := [
             f"{label!r} in {frame.groups.label(group)!r}" for group, label in own.items() if label != reference
         ]:

@@ -31,6 +31,7 @@ from svypolars.inference.results import estimate_table, table, with_groups
 from svypolars.inference.vector import Estimated
 from svypolars.limits import Confidence, confidence_level
 from svypolars.sample import names_of
+from svypolars.variances.certainty import unit_mark
 from svypolars.variances.covariance import check_covariance, linearized, replicated
 from svypolars.variances.lonely import Lonely
 from svypolars.variances.survey import Survey
@@ -49,7 +50,16 @@ class Averages:
         survey, solution, means = fit._survey, fit._solution, fit._means_at(times)
         domain, self.fit, self.by = solution.domain, fit, names_of(by, "by")
         response = " and ".join(item.label for item in fit._request.responses)
-        plan = planner(Covariates(survey, domain.where, means.inputs, {**means.factors, **fit._factors}, response))
+        plan = planner(
+            Covariates(
+                survey,
+                domain.where,
+                means.inputs,
+                {**means.factors, **fit._factors},
+                response,
+                means.formulas(solution.beta),
+            )
+        )
         self.groups, self.n = KeyTable(), np.array([domain.n])
         if self.by:
             found = survey.count(domain.where, groups=[*map(survey.columns.key, self.by)])
@@ -69,6 +79,32 @@ class Averages:
             )
         self.values = np.where(unknown, np.nan, values)
         self.varies = np.where(unknown | (not domain.varies), np.nan, 1.0)
+        if baseline and (early := ~unknown & ~self.direct[:, baseline.values != 0].any(axis=1)).any():
+            warn(f"{early.sum():,} {plan.statistic}(s) have no standard error, since they come before the first event.")
+            self.varies[early] = np.nan
+        if domain.varies:
+            self._leave_out_blind()
+
+    def _leave_out_blind(self) -> None:
+        """Mark the results that take a direction of one PSU to the rows of others, or that rest on one PSU alone.
+
+        A PSU's own rows may use such a direction, since their predictions then vary with the sample as outcomes do.
+        """
+        fit, domain = self.fit, self.fit._solution.domain
+        vector = fit._working
+        for spot in vector.blind:
+            (reached,) = vector.reaching(self.gradient, [spot])
+            if spot.marks is not None and reached.any():
+                marked = domain.weight * unit_mark(fit._survey, fit._solution.model.inputs)
+                weight, _, slopes = fit._rows().fold(self.rows.averaging(marked, self.parameters))
+                loads = self._split(ratio(slopes, self.weight[:, None, None]))[0] @ spot.directions.T
+                plain = self.gradient @ spot.directions.T
+                means = np.repeat(ratio(weight, self.weight), self.rows.count)[:, None]
+                from_others = np.linalg.norm(loads - spot.marks * plain, axis=1) > 1e-7 * np.linalg.norm(plain, axis=1)
+                reached &= from_others | (np.abs(means - spot.marks) < 1e-9).any(axis=1)
+            if (reached := reached & np.isfinite(self.varies)).any():
+                warn(f"No standard error for {reached.sum():,} {self.rows.plan.statistic}(s): {spot.reason}.")
+                self.varies[reached] = np.nan
 
     def _split(self, slopes: Array) -> tuple[Array, Array]:
         """The results' derivatives in the coefficients, with any baseline following them; and those in the baseline."""

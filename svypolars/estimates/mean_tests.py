@@ -14,10 +14,11 @@ from svypolars.errors import SurveyError, listing
 from svypolars.estimates.smooth import covariance_of, perturbation
 from svypolars.estimates.targets import factors_of
 from svypolars.expressions.coding import Factor
-from svypolars.expressions.tree import ONE, Expr, KeyTable, all_of
+from svypolars.expressions.tree import ONE, TRUE, Expr, KeyTable, all_of
 from svypolars.inference.arrays import Array, inverse, quadratic, ratio, whitener
-from svypolars.inference.hypothesis_test import HypothesisTest, hypothesis
+from svypolars.inference.hypothesis_test import HypothesisTest, hypothesis, without_variance
 from svypolars.inference.procedures import Hypothesis
+from svypolars.variances.certainty import is_census, ranges
 from svypolars.variances.survey import Survey, pooled
 from svypolars.weighting.matrices import Outer
 from svypolars.weighting.values import GroupedValues, Values
@@ -47,7 +48,7 @@ def _read_means(survey: Survey, names: Sequence[str], where: Expr, instead: Sequ
     means = np.array(totals) / weight
     centred = [number - mean for number, mean in zip(numbers, means, strict=True)]
     values = GroupedValues.of([ONE, *centred], KeyTable(), where)
-    return _Means(means, values, np.array([weight, *np.zeros(len(names))]), int(found.n[0, 0]), float(found.df[0, 0]))
+    return _Means(means, values, np.array([weight, *np.zeros(len(names))]), int(found.n[0, 0]), found.tested_df)
 
 
 @pooled
@@ -128,6 +129,23 @@ def levels_to_compare(survey: Survey, by: str, where: Expr, exactly_two: bool) -
     return factor, [f"{title}[{label}] - {title}[{labels[0]}]" for label in labels[1:]]
 
 
+def unseen_level(survey: Survey, names: Sequence[str], where: Expr, outcome: Expr | None = None) -> str:
+    """Why levels of these columns cannot be compared, if one lies in one PSU or has one value of the `outcome`."""
+    for name in () if is_census(survey) else names:
+        levels = ranges(survey, where, [survey.columns.key(name)], [(TRUE, outcome or ONE)])
+        faults = {
+            "lies in one PSU": levels.in_one_unit,
+            "has only one value": (levels.least == levels.most) & bool(outcome),
+        }
+        for fault, marked in faults.items():
+            if labels := listing(map(levels.groups.label, np.flatnonzero(marked).tolist())):
+                return (
+                    f"level {labels} of {survey.columns.title(name)!r} {fault}, so the sample cannot show its error. "
+                    "Merge it with another, or filter it out"
+                )
+    return ""
+
+
 def _between_groups(survey: Survey, data: _Means, by: str, null: float, exactly_two: bool) -> Hypothesis:
     """θ is each group's mean less the first's. The naive variance is the pooled one."""
     (factor, terms), centred = levels_to_compare(survey, by, data.values.where, exactly_two), data.values.expressions[1]
@@ -152,7 +170,8 @@ def _between_groups(survey: Survey, data: _Means, by: str, null: float, exactly_
         perturbation(survey, values, totals[0], statistic),
     )
     whiten = whitener(naive_covariance(totals)[0])
-    return hypothesis(terms, theta(totals)[0], design, whiten, data.df, perturb, [by] * len(terms))
+    test = hypothesis(terms, theta(totals)[0], design, whiten, data.df, perturb, [by] * len(terms))
+    return without_variance(test, unseen_level(survey, [by], values.where, centred))
 
 
 @pooled

@@ -94,6 +94,8 @@ class Measure:
     """Each replicate's estimates, for a statistic that is no function of `parts`."""
     by: Expr | None = None
     """Where `influence` is the residual of a ratio, or of a mean, the values of its denominator."""
+    of_classes: bool = False
+    """Whether it standardizes by itself. Its `deviation` then takes the totals of each group's classes."""
 
 
 @dataclass(frozen=True)
@@ -178,7 +180,7 @@ class Members:
 
     def standardized(self, measure: Measure) -> Steps[Measure]:
         """With the influence that it has through the standardization's factors."""
-        if not self.classes:
+        if not self.classes or measure.of_classes:
             return measure
         if (totals := self.classes.known(measure.influence)) is None:
             (totals,) = yield [when(self.target.member, measure.influence)]

@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import get_args
 
 import numpy as np
 
+from svypolars.engines.base import sum_of
 from svypolars.engines.folds import Batch
 from svypolars.errors import listing, warn
 from svypolars.estimates.measures import Reweighting
 from svypolars.estimates.solving import Solved
-from svypolars.expressions.tree import ONE, Expr, when
+from svypolars.expressions.tree import ONE, Expr, compare, when
 from svypolars.inference.arrays import Array, ratio
-from svypolars.inference.intervals import standard_errors
+from svypolars.inference.intervals import ProportionInterval, allowance, proportion_interval, standard_errors
 from svypolars.inference.leave_out import Spread
 from svypolars.inference.vector import Estimated
 from svypolars.variances.bias_reduced import RatioOf, not_covered, of_ratios
+from svypolars.variances.certainty import is_census, ranges
 from svypolars.variances.covariance import (
     check_covariance,
     draws_of,
@@ -32,6 +35,8 @@ from svypolars.weighting.values import GroupedValues, Values
 
 # A standard error below this share of its estimate is the rounding of a constant.
 _LAST_DIGITS = 1e-15
+# Below this share, it is worth a pass to see whether the rows vary at all.
+_SUSPECT = 1e-13
 
 
 def describe(solved: Solved, position: int) -> str:
@@ -68,7 +73,7 @@ def _replicate_deviations(solved: Solved, replicates: Weights) -> Array:
         shared = found.pop().sum(axis=1)[:, None] * ratio(measure.shared[1], measure.divisor) if measure.shared else 0
         if classes := members.classes:
             weights = found.pop()
-            found = [classes.combined(part, weights) for part in found]
+            found = found if measure.of_classes else [classes.combined(part, weights) for part in found]
             sets = Reweighting(replicates, classes.cells.code, classes.factors(weights))
         if measure.in_replicates:
             deviations.append(measure.in_replicates(survey, sets) - measure.estimate)
@@ -155,6 +160,35 @@ def _vector(solved: Solved, usable: Array, joint: bool) -> Estimated:
     return replace(vector, vcov=covariance, leave_out=leave_out).stretched(scale)
 
 
+def _without_spread(solved: Solved, suspect: Array) -> tuple[Array, Array]:
+    """Of the estimates that show no variance: those whose rows all have one influence value, and those in one unit."""
+    if not suspect.any() or is_census(survey := solved.survey):
+        return suspect & False, suspect & False
+    places, (flat, alone) = np.flatnonzero(suspect.any(axis=0)).tolist(), np.zeros((2, *suspect.shape), bool)
+    values = [(solved.targets[place].member, solved.measures[place].influence) for place in places]
+    seen = ranges(survey, survey.domain, solved.groups.keys, values)
+    for column, place in enumerate(places):
+        least, most, measure = seen.least[:, column], seen.most[:, column], solved.measures[place]
+        if solved.statistics[place].grows:
+            flat[:, place] = (least == 0) & (most == 0)
+        else:
+            size = np.abs(ratio(measure.estimate * measure.divisor, solved.members[place].weight))
+            flat[:, place], alone[:, place] = most - least <= _SUSPECT * size, seen.in_one_unit[:, column]
+    return suspect & flat & ~alone, suspect & alone
+
+
+def _shares_at_an_end(solved: Solved, flat: Array, estimate: Array) -> Array:
+    """The shares among the `flat` estimates. A mean is one if its column holds only 0 and 1, in all the data."""
+    at_end, kinds = flat & ((estimate == 0) | (np.abs(estimate - 1) < _SUSPECT)), solved.statistics
+    is_share = np.array([kind.scale in get_args(ProportionInterval) for kind in kinds])
+    if means := [place for place, kind in enumerate(kinds) if kind.kind == "mean" and at_end[:, place].any()]:
+        pairs = ((solved.targets[place].member, solved.targets[place].values[0]) for place in means)
+        others = [sum_of(when(member & compare(y * (1 - y), "!=", 0), 1.0)) for member, y in pairs]
+        counts = solved.survey.engine.aggregate("see whether the values are 0 and 1", [], others)
+        is_share[means] = [not counts[other].any() for other in others]
+    return at_end & is_share
+
+
 @dataclass(frozen=True)
 class Precision:
     """Arrays with a row for each group and a column for each target, and the estimates as one vector."""
@@ -166,6 +200,8 @@ class Precision:
     linear_error: Array
     """That of the measure: for a quantile, of the share at or below it."""
     vector: Estimated
+    scales: Array
+    """Each estimate's kind of interval; see `Statistic.scale`."""
 
 
 def precision(solved: Solved, confidence: float, joint: bool) -> Precision:
@@ -177,10 +213,20 @@ def precision(solved: Solved, confidence: float, joint: bool) -> Precision:
     usable = known & (solved.varies | np.array([statistic.grows for statistic in solved.statistics]))
     warn_about(solved, solved.n == 0, "no row has a value")
     warn_about(solved, ~whole & (solved.n > 0), "a class of the standard has no rows there. Merge classes or groups")
-    warn_about(solved, ~known & whole & (solved.n > 0), "the denominator is 0, or there is only one row")
+    reasons = np.array([statistic.undefined for statistic in solved.statistics])
+    for reason in dict.fromkeys(reasons):
+        warn_about(solved, ~known & whole & (solved.n > 0) & (reasons == reason), reason)
     warn_about(solved, known & (solved.df <= 0), "there are no degrees of freedom, since no stratum has it in two PSUs")
-    warn_about(solved, known & ~usable & (solved.df > 0), "all their rows lie in one sampling unit")
     vector = _vector(solved, usable, joint)
+    flat, alone = _without_spread(
+        solved, (vector.variances <= np.square(_SUSPECT * vector.values)).reshape(known.shape)
+    )
+    at_end = _shares_at_an_end(solved, flat, estimate)
+    warn_about(solved, alone | (known & ~usable & (solved.df > 0)), "all their rows lie in one sampling unit")
+    warn_about(
+        solved, flat & ~at_end, "their values do not vary, or none lies beyond, so the sample cannot show the error"
+    )
+    vector = vector.stretched(np.where(alone | (flat & ~at_end), np.nan, 1.0).ravel())
     linear = standard_errors(vector.variances).reshape(known.shape)
     members = (
         replace(own, df=df) for own, df in zip(solved.members, np.reshape(vector.df, known.shape).T, strict=True)
@@ -188,8 +234,16 @@ def precision(solved: Solved, confidence: float, joint: bool) -> Precision:
     each = zip(solved.statistics, members, solved.measures, linear.T, strict=True)
     intervals = solved.together([statistic.bounds(*rest, confidence) for statistic, *rest in each])  # type: ignore[call-arg,arg-type]
     error, low, high, slope = map(solved.table, zip(*intervals, strict=True))
+    scales = np.tile(np.array([statistic.scale for statistic in solved.statistics], dtype=object), (len(known), 1))
+    if at_end.any():
+        df, scales[at_end & (scales == "")] = np.reshape(vector.df, known.shape)[at_end], "wald"
+        estimate[at_end], error[at_end] = estimate[at_end].round(), 0.0
+        low[at_end], high[at_end] = proportion_interval(
+            "wald", estimate[at_end], error[at_end], df, solved.n[at_end], confidence
+        )
+        vector = replace(vector, allowance=np.where(at_end, allowance(solved.n), 0.0).ravel())
     beyond = np.isnan(error) & ~np.isnan(linear) & (solved.df > 0)
     warn_about(solved, beyond, "the interval runs past the least or greatest value")
     vector = vector.stretched(slope.ravel()) if joint else replace(vector, vcov=np.square(error).ravel())
     names = [target.term for target in solved.targets] * solved.groups.size
-    return Precision(estimate, error, low, high, linear, replace(vector, names=names, values=estimate.ravel()))
+    return Precision(estimate, error, low, high, linear, replace(vector, names=names, values=estimate.ravel()), scales)

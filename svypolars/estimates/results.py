@@ -10,7 +10,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import polars as pl
 
-from svypolars.engines.copies import for_each, if_alike
+from svypolars.engines.copies import for_each
 from svypolars.errors import SurveyError, chosen, listing, one_of, warn
 from svypolars.estimates.design_effects import Deff, design_effects
 from svypolars.estimates.functions import Contrasts, Transform, contrast_matrix, delta_method
@@ -56,7 +56,7 @@ class Estimates(Result):
         def df_of(marks: Array) -> Array:
             pairs = zip(imputations, places, strict=True)
             works = [functools.partial(own._df_of, marks[:, at >= 0][:, np.argsort(at[at >= 0])]) for own, at in pairs]
-            return np.mean(if_alike(works[0]) or for_each(works), axis=0)
+            return np.mean(for_each(works), axis=0)
 
         title = f"{self._title.rstrip(',')}, over {len(imputations)} imputations,"
         return replace(self, _table=frame, _vector=vector, _df_of=df_of, _title=title, _facts=facts)
@@ -320,7 +320,7 @@ def _unflagged(
         n=solved.n,
         **({"deff": design_effects(solved, found.linear_error, deff)} if deff else {}),
     )
-    scales = pl.Series([statistic.scale for statistic in solved.statistics] * groups.size, dtype=pl.String)
+    scales = pl.Series(found.scales.ravel().tolist(), dtype=pl.String)
     facts = pl.DataFrame({"scale": scales, **(evidence(solved) if judged else {})})
     vector = found.vector
     df_of = vector.freedom or functools.partial(joint_df, survey, groups, [target.member for target in targets])

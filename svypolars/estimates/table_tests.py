@@ -10,12 +10,13 @@ import polars as pl
 from scipy import linalg
 
 from svypolars.errors import SurveyError, listing, warn
+from svypolars.estimates.mean_tests import unseen_level
 from svypolars.estimates.smooth import covariance_of, perturbation
 from svypolars.estimates.targets import factors_of
 from svypolars.expressions.coding import level_label
 from svypolars.expressions.tree import ONE, KeyTable, all_of
 from svypolars.inference.arrays import Array, mapped, ratio, whitener
-from svypolars.inference.hypothesis_test import HypothesisTest, hypothesis
+from svypolars.inference.hypothesis_test import HypothesisTest, hypothesis, without_variance
 from svypolars.limits import MAX_COLUMNS, positive
 from svypolars.variances.survey import Survey, pooled
 from svypolars.weighting.values import GroupedValues
@@ -48,7 +49,7 @@ def _read_table(survey: Survey, names: Sequence[str]) -> _Table:
     values = GroupedValues.of([ONE], KeyTable.distinct([factor.variable.value for factor in factors], levels), where)
     labels = [[f"{factor.variable.label}[{label}]" for _, label in factor.labelled()] for factor in factors]
     totals = survey.weights.totals(survey.engine, values)[0]
-    return _Table(labels, values, totals, int(found.n[0, 0]), float(found.df[0, 0]))
+    return _Table(labels, values, totals, int(found.n[0, 0]), found.tested_df)
 
 
 def _shares(totals: Array) -> Array:
@@ -98,6 +99,7 @@ def independence_test(survey: Survey, first: str, second: str) -> HypothesisTest
         mapped(whitener(logarithmic @ contrasts.T / data.n) @ logarithmic, spread.vcov[q:, q:])
     )
     test = replace(test, design_effects=np.pad(effects[::-1], (0, q - len(effects))))
+    test = without_variance(test, unseen_level(survey, [first, second], data.values.where))
     title = f"Test of the independence of {survey.columns.title(first)!r} and {survey.columns.title(second)!r}"
     return HypothesisTest(title, test, data.n, _about="share, less that if independent")
 

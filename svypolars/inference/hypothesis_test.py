@@ -46,6 +46,15 @@ def with_units(test: Hypothesis, leave_out: LeaveOut | None, whiten: Array) -> H
     return replace(test, leave_out=leave_out and functools.partial(leave_out, whiten, test.white_vcov))
 
 
+def without_variance(test: Hypothesis, reason: str) -> Hypothesis:
+    """The same hypothesis with an unknown covariance, if there is a `reason` why the sample cannot show it."""
+    if not reason:
+        return test
+    return replace(
+        test, vcov=test.vcov * np.nan, white_vcov=test.white_vcov * np.nan, design_effects=None, unknown=reason
+    )
+
+
 def _no_perturbation() -> NoReturn:
     raise DoesNotApplyError("the test pools imputations")
 
@@ -75,7 +84,7 @@ def pooled_hypothesis(each: Sequence[Hypothesis]) -> Hypothesis:
 
     spread = Spread(vcov, leave_out)
     found = hypothesis(first.terms, theta, spread, root, df, _no_perturbation, first.groups, is_score=first.is_score)
-    found = replace(found, is_centred=first.is_centred)
+    found = replace(found, is_centred=first.is_centred, unknown=max(test.unknown for test in each))
     if first.naive is not None:
         found = replace(found, naive=max(found.statistic + np.mean([h.statistic - h.white @ h.white for h in each]), 0))
     if first.design_effects is not None:

@@ -56,6 +56,11 @@ def _beta(share: Array, size: Array, confidence: float) -> tuple[Array, Array]:
     return low, np.where(share == 1, 1 + 0 * size, special.betaincinv(cases + 1, size - cases, 1 - tail))
 
 
+def allowance(size: Array) -> Array:
+    """What stands in for the variance of a share of 0 or 1 in a comparison: that which gives its exact 95% bound."""
+    return np.square((1 - 0.025 ** (1 / np.maximum(size, 1))) / special.ndtri(0.975))
+
+
 @np.errstate(divide="ignore", invalid="ignore")
 def proportion_interval(
     method: ProportionInterval, share: Array, error: Array, df: Array, n: Array, confidence: float

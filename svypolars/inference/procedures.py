@@ -72,6 +72,8 @@ class Hypothesis:
     """The W with `white` = Wθ, and so with M = W'W."""
     leave_out: Callable[[], float] | None = None
     """ν°, before it is held between 1 and q; NaN where the design has no two pairs of PSUs apart."""
+    unknown: str = ""
+    """Why the sample cannot show V, if it cannot."""
 
     @property
     def q(self) -> int:
@@ -112,8 +114,8 @@ class Hypothesis:
         """The design effects, for a procedure that needs a design variance."""
         if self.df <= 0:
             raise DoesNotApplyError("the domain has no degrees of freedom (PSUs minus strata)")
-        if np.isnan(self.eigenvalues).any():
-            raise DoesNotApplyError("the design covariance could not be estimated")
+        if self.unknown or np.isnan(self.eigenvalues).any():
+            raise DoesNotApplyError(self.unknown or "the design covariance could not be estimated")
         if self.eigenvalues[0] <= 0 or self.eigenvalues.sum() <= 0:
             raise DoesNotApplyError("the tested values have no positive design variance")
         return self.eigenvalues

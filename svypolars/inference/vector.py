@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from svypolars.errors import flag, listing, warn
-from svypolars.inference.arrays import Array, mapped, ratio
+from svypolars.inference.arrays import Array, mapped, outer_sum, ratio
 from svypolars.inference.distributions import t_two_sided
 from svypolars.inference.draws import Draws
 from svypolars.inference.intervals import standard_errors, t_interval
@@ -32,6 +32,21 @@ class Gap(NamedTuple):
     infinite: bool = True
     replicate: int | None = None
     """The replicate that has the gap, unless the sample itself has."""
+
+
+class Blind(NamedTuple):
+    """Directions (rows) in which a vector has a value, but the sample cannot show its error."""
+
+    directions: Array
+    marks: Array | None = None
+    """The mark of the one sampling unit that informs each; None where the rows that inform them are fitted exactly."""
+
+    @property
+    def reason(self) -> str:
+        """For a message."""
+        if self.marks is None:
+            return "the rows that it rests on are fitted exactly, so the sample cannot show its error"
+        return "it rests on the rows of a single PSU, so the sample cannot show its error. Merge rare levels"
 
 
 @dataclass(frozen=True)
@@ -56,6 +71,9 @@ class Estimated:
     leave_out: LeaveOut | None = None
     freedom: Callable[[Array], Array] | None = None
     """Each linear combination's own degrees of freedom, under a variance that has such."""
+    blind: Sequence[Blind] = ()
+    allowance: Array | None = None
+    """For a share of 0 or 1, which shows no variance: the variance that its exact bound implies, for combinations."""
 
     @property
     def spread(self) -> Spread:
@@ -80,7 +98,8 @@ class Estimated:
     def at(self, places: Array, names: Sequence[str | None]) -> Estimated:
         """The values at some positions. One at −1 is unknown."""
         df = np.nan_to_num(taken(self.df + np.zeros(len(self.values)), places), posinf=np.inf)
-        return Estimated(names, taken(self.values, places), taken(self.vcov, places), df)
+        allowance = None if self.allowance is None else np.nan_to_num(taken(self.allowance, places))
+        return Estimated(names, taken(self.values, places), taken(self.vcov, places), df, allowance=allowance)
 
     @np.errstate(all="ignore")
     def on(self, scale: Scale) -> Estimated:
@@ -94,7 +113,7 @@ class Estimated:
         """The diagonal of the covariance."""
         return np.diag(self.vcov) if self.vcov.ndim == 2 else self.vcov
 
-    def reaching(self, matrix: Array, gaps: Sequence[Gap]) -> Array:
+    def reaching(self, matrix: Array, gaps: Sequence[Gap | Blind]) -> Array:
         """For each of some gaps, the rows of `matrix` that it leaves undetermined."""
         sizes = _COSINE * np.linalg.norm(matrix @ self.root.T, axis=1) if gaps else 0
         found = [np.linalg.norm(matrix @ gap.directions.T, axis=1) > sizes for gap in gaps]
@@ -112,6 +131,10 @@ class Estimated:
             values = np.where(matrix != 0, matrix * self.values, 0.0).sum(axis=1)
         unknown, draws = self.undetermined(matrix), None
         values = np.where(unknown, np.nan, values)
+        for spot, reached in zip(self.blind, self.reaching(matrix, self.blind), strict=True):
+            if named := [*filter(None, (names[place] for place in np.flatnonzero(reached & ~unknown).tolist()))]:
+                warn(f"No standard error for {listing(dict.fromkeys(named))}: {spot.reason}.")
+            unknown = unknown | reached
         if self.draws and (gaps := [gap for gap in self.gaps if gap.replicate is not None]):
             deviations, infinite = self.draws.deviations @ matrix.T, np.zeros(len(matrix), dtype=bool)
             for gap, reached in zip(gaps, self.reaching(matrix, gaps), strict=True):
@@ -129,6 +152,8 @@ class Estimated:
             )
         else:
             vcov = self._mapped(matrix, joint)
+        if self.allowance is not None:
+            vcov = vcov + outer_sum(self.allowance, matrix.T, joint)
         scale = np.where(unknown, np.nan, 1.0)
         vcov, freedom = vcov * (np.outer(scale, scale) if joint else scale), self.freedom
         return Estimated(

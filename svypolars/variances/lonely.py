@@ -53,10 +53,10 @@ def _refuse(layout: Layout, number: int, parents: Array) -> SurveyError:
 
 
 def lonely_in(
-    engine: Engine, layout: Layout, policy: str, where: Expr, members: Sequence[Expr], groups: KeyTable
+    engine: Engine, layout: Layout, depth: int, policy: str, where: Expr, members: Sequence[Expr], groups: KeyTable
 ) -> Lonely | None:
-    """For each group and then each condition of membership. None, without a pass, where nothing need be done."""
-    if policy == "certainty" or not any(stage.lonely.any() for stage in layout.stages):
+    """For each group and then each condition of membership, at the first `depth` stages. None if none is lonely."""
+    if policy == "certainty" or not any(stage.lonely.any() for stage in layout.stages[:depth]):
         return None
     if policy == "average" and layout.first.lonely.all():
         raise SurveyError("Every stratum has only one PSU, so lonely_psu='average' has nothing to average.")
@@ -67,7 +67,7 @@ def lonely_in(
     domain = groups.positions(found.keys[len(cells.keys) :], found.size)[entry] * len(members) + member
 
     scales = np.ones((len(layout.stages), count))
-    for number, stage in enumerate(layout.stages):
+    for number, stage in enumerate(layout.stages[:depth]):
         parent, owner = _occupied(stage, cell, domain, count)
         lonely = stage.lonely[parent]
         if policy == "fail" and lonely.any():

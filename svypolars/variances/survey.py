@@ -47,6 +47,11 @@ class Domains:
     """The groups, split by any classes."""
     in_cells: dict[Aggregate, Array]
 
+    @property
+    def tested_df(self) -> float:
+        """The first domain's degrees of freedom for a test. Within one PSU it has none, whatever was declared."""
+        return float(self.df[0, 0]) if self.varies[0, 0] else 0.0
+
 
 @dataclass(frozen=True, eq=False)
 class Survey:
@@ -123,7 +128,10 @@ class Survey:
         if (passage := Passage(self.weights)).count:
             where, members, groups = passage.rows, (TRUE,), None
         policy = self.sample.structure.lonely_psu
-        return lonely_in(self.engine, self.layout, policy, where, members, groups or KeyTable())
+        depth = (
+            len(self.layout.stages) if self.sample.variance in ("design", "bias_reduced") and not self.replicates else 1
+        )
+        return lonely_in(self.engine, self.layout, depth, policy, where, members, groups or KeyTable())
 
     def stretches(self, lonely: Lonely | None) -> Array:
         """What the lonely-PSU policy multiplies each replicate's multiplier by, for each estimate."""

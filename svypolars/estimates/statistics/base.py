@@ -32,10 +32,13 @@ class _ByKind(ABCMeta):
 
 @dataclass(frozen=True, eq=False)
 class Statistic(metaclass=_ByKind):
-    """A request for one kind of statistic. Made by `sv.mean` and its siblings. Only `alias` is for users."""
+    """A request for one kind of statistic. Made by `sv.mean` and its siblings. Its fields say what was asked for."""
 
     columns: tuple[RowExpression, ...] = ()
     name: str | None = field(default=None, kw_only=True)
+    denominators: tuple[RowExpression, ...] = field(default=(), kw_only=True)
+    probabilities: tuple[float, ...] = field(default=(), kw_only=True)
+    interval: str | None = field(default=None, kw_only=True)
 
     kind: ClassVar[str]
     """Its name in results."""
@@ -43,6 +46,8 @@ class Statistic(metaclass=_ByKind):
     """Whether it grows with the population, as a total does."""
     is_ordered: ClassVar[bool] = False
     """Whether it looks for quantiles, and so needs the range of its values."""
+    undefined: ClassVar[str] = "the denominator is 0, or there is only one row"
+    """Why a group that has rows may have no estimate."""
 
     has_own_rows: ClassVar[bool] = False
     """Whether its rows differ from group to group, so that it gives `own_rows` and no `measure`."""

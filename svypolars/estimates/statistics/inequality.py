@@ -5,11 +5,12 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from svypolars.engines.folds import Batch, Fold, ordered
-from svypolars.errors import SurveyError, warn
+from svypolars.errors import SurveyError, chosen, warn
 from svypolars.estimates.measures import Interval, Measure, Members, Reweighting, Steps, Target
 from svypolars.estimates.statistics.base import Statistic
 from svypolars.expressions.coding import Factor
@@ -19,6 +20,16 @@ from svypolars.inference.arrays import Array, ratio
 from svypolars.inference.intervals import proportion_interval
 from svypolars.limits import positive
 from svypolars.variances.survey import Survey
+
+Ties = Literal["whole", "split"]
+# Tied rows with more than this share of the weight are a heap, where the values have no density.
+_HEAP = 0.01
+
+
+def _at(members: Members, value: Expr | float) -> tuple[Expr, Expr]:
+    """The values whose weighted totals are the weight and the number of the rows that have exactly this value."""
+    tied = compare(members.target.values[0], "==", value)
+    return when(tied, 1.0), when(tied, 1 / members.row_weight)
 
 
 def _gini_in_replicates(members: Members, survey: Survey, sets: Reweighting) -> Array:
@@ -57,6 +68,7 @@ class Gini(Statistic):
 
     kind = "gini"
     is_ordered = True
+    undefined = "the total is 0 or negative, and a Gini coefficient needs a positive one"
 
     def measure(self, members: Members) -> Steps[Measure]:
         (y,), weight, total = members.target.values, members.weight, members.totals[0]
@@ -101,7 +113,19 @@ class PovertyRate(Statistic):
 
         poor, lower = when(compare(y, "<", self.share * median), 1.0), when(compare(y, "<=", median), 1.0)
         total, at_line = yield from members.sums(poor, near(self.share * median))
-        weight, half, at_median = yield from members.overall_sums(ONE, lower, near(median))
+        # The line is uncertain by about two standard errors of a normal sample's median.
+        reach = self.share * 1.86 * spread * max(members.n.sum(), 1) ** -0.5
+        beside = when(compare(Expr("abs", y - self.share * median), "<=", reach), 1.0)
+        weight, half, at_median, tied, tied_rows, close, smooth = yield from members.overall_sums(
+            ONE, lower, near(median), *_at(members, median), beside, near(self.share * median)
+        )
+        expected, chance = smooth * reach / bandwidth * (2 / np.pi) ** 0.5, 5 * weight / max(members.n.sum(), 1)
+        if (tied > _HEAP * weight and tied_rows > 1.5) or close > 2 * expected + _HEAP * weight + chance:
+            warn(
+                f"The values are heaped at the median or beside the line of {members.target.name}, so the line or the "
+                "rate moves in jumps, and the standard error may be far off. Use a fixed line, as in "
+                "proportion(sv.sql('y < 20000')), or replicated() on a bootstrap."
+            )
         shared = lower - float(ratio(half, weight)), -self.share * ratio(at_line, at_median)
         return replace(members.ratio(poor, total), shared=shared, by=None)
 
@@ -113,24 +137,45 @@ class PovertyRate(Statistic):
 
 @dataclass(frozen=True, eq=False)
 class QuantileShareRatio(Statistic):
-    """The total above the upper quantile, over the total at or below the lower one."""
+    """The total above the upper quantile, over the total at or below the lower one; or those of exact tails."""
 
     tail: float = 0.2
+    ties: Ties = "whole"
     kind = "quantile_share_ratio"
     is_ordered = True
+    undefined = "the total of the lowest values is 0 or negative, and a share ratio needs a positive one"
 
     def targets(self, columns: Columns, names: Sequence[str], factors: Mapping[str, Factor]) -> list[Target]:
         return [replace(self.target(columns, names), level=f"{self.tail:.12g}")]
 
     def measure(self, members: Members) -> Steps[Measure]:
-        (y,), cuts = members.target.values, (yield from members.quantiles(self.tail, 1 - self.tail))
-        low, high = map(members.each, cuts)
-        inside = when(compare(y, "<=", low), 1.0), when(compare(y, ">", high), 1.0)
-        lows, highs, bottom, top = yield from members.sums(*inside, inside[0] * y, inside[1] * y)
+        bottom, top = yield from members.quantiles(self.tail, 1 - self.tail)
+        (y,), cuts = members.target.values, (bottom, top)
+        tails = when(compare(y, "<=", members.each(bottom)), 1.0), when(compare(y, ">", members.each(top)), 1.0)
+        wanted = [
+            value
+            for inside, cut in zip(tails, cuts, strict=True)
+            for value in (inside, inside * y, *_at(members, members.each(cut)))
+        ]
+        sums = np.reshape((yield from members.sums(*wanted)), (2, 4, -1))
+        shares, totals, tied = ratio(sums[:, 0], members.weight), sums[:, 1], ratio(sums[:, 2], members.weight)
+        moves = np.array(cuts)
+        if self.ties == "split":
+            shares, totals = np.full_like(shares, self.tail), totals + moves * (self.tail - shares) * members.weight
+        elif (heaped := (tied > _HEAP) & (sums[:, 3] > 1.5)).any():
+            warn(
+                f"The values are heaped at a cut of {members.target.name}, so its tails differ in size and its "
+                "standard error is rough. ties='split' takes tails of exactly equal size."
+            )
+            # A cut that lies deep inside a heap does not move with the weights.
+            depth = np.minimum(np.abs(shares - self.tail), tied - np.abs(shares - self.tail))
+            moves[heaped & (depth**2 * members.n > 4 * self.tail * (1 - self.tail))] = 0.0
         # A row that joins a tail pushes out one at its cut.
-        lower = inside[0] * (y - low) + members.each(cuts[0] * ratio(lows, members.weight))
-        upper = inside[1] * (y - high) + members.each(cuts[1] * ratio(highs, members.weight))
-        return replace(members.ratio(upper, top, lower, np.where(bottom > 0, bottom, np.nan)), by=None)
+        lower, upper = (
+            inside * (y - members.each(cut)) + members.each(cut * share)
+            for inside, cut, share in zip(tails, moves, shares, strict=True)
+        )
+        return replace(members.ratio(upper, totals[1], lower, np.where(totals[0] > 0, totals[0], np.nan)), by=None)
 
 
 def gini(*columns: ColumnInput) -> Statistic:
@@ -158,16 +203,18 @@ def poverty_rate(column: ColumnInput, share: float = 0.6) -> Statistic:
     return PovertyRate(flattened([column]), positive(share, "The poverty line's share of the median"))
 
 
-def quantile_share_ratio(column: ColumnInput, tail: float = 0.2) -> Statistic:
+def quantile_share_ratio(column: ColumnInput, tail: float = 0.2, *, ties: Ties = "whole") -> Statistic:
     """The total of the highest values over that of the lowest: by default, S80/S20.
 
     Args:
         column: One or more columns of income.
         tail: The share of the population at each end.
+        ties: Rows tied at a cut count as below it, by Eurostat's rule. With "split" they are shared out, so that each
+            tail holds exactly its share.
 
     Example:
         d.agg(sv.quantile_share_ratio("y", 0.25))
     """
     if positive(tail, "tail") > 0.5:
         raise SurveyError(f"tail is the share at each end, so at most 0.5, not {tail!r}.")
-    return QuantileShareRatio(flattened([column]), float(tail))
+    return QuantileShareRatio(flattened([column]), float(tail), chosen(ties, Ties, "rule for ties"))

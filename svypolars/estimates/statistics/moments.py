@@ -71,6 +71,7 @@ class Correlation(Statistic):
 
     others: tuple[RowExpression, ...] = ()
     kind = "correlation"
+    undefined = "a column does not vary there"
 
     @property
     def scale(self) -> str:

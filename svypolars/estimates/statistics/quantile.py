@@ -38,7 +38,11 @@ class Quantile(Statistic):
     def bounds(self, members: Members, measure: Measure, error: Array, confidence: float) -> Steps[Interval]:
         """The standard error is the interval's length over twice the critical value."""
         critical = t_critical(confidence, members.df)
-        low, high = yield from members.quantiles(*(measure.estimate + sign * critical * error for sign in (-1, 1)))
+        below, above = (measure.estimate + sign * critical * error for sign in (-1, 1))
+        # At the greatest value the share is 1, whose exact bound goes by the number of rows.
+        at_end = np.isnan(error) & (measure.estimate > 1 - 1e-12) & (members.df > 0) & (members.n > 1)
+        below = np.where(at_end, ((1 - confidence) / 2) ** (1 / np.maximum(members.n, 1)), below)
+        low, high = yield from members.quantiles(below, above)
         own = (high - low) / (2 * critical)
         # A quantile falls as the share below a fixed point rises.
         return Interval(own, low, high, -np.where(error == 0, 0.0, ratio(own, error)))

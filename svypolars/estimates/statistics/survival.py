@@ -18,7 +18,7 @@ from svypolars.estimates.timeline import Timeline
 from svypolars.expressions.columns import RowExpression
 from svypolars.inference.arrays import Array, ratio
 from svypolars.inference.distributions import t_critical
-from svypolars.inference.intervals import proportion_interval, standard_errors, survival_interval
+from svypolars.inference.intervals import allowance, proportion_interval, standard_errors, survival_interval
 from svypolars.inference.results import estimate_table
 from svypolars.inference.vector import Estimated
 from svypolars.limits import finite
@@ -65,16 +65,19 @@ class _Curves:
         return found * (np.outer(scale, scale) if joint else scale**2)
 
     def bounds(self, slots: Array, error: Array) -> Array:
-        """At 1 or 0 there is no variance to go by, so the bound is that of a share of the rows that were at risk."""
-        share, group = self.limit.survival[slots], self.group(slots)
-        df, n = (
-            self.domains.df[group, 0],
-            np.where(share == 1, self.limit.rows_at_risk[slots], self.domains.n[group, 0]),
-        )
+        """At 1 or 0 there is no variance to go by, so the bound is that of a share of `sizes` rows."""
+        share, df, n = self.limit.survival[slots], self.domains.df[self.group(slots), 0], self.sizes(slots)
         found, ends = np.array(survival_interval(share, error, df, self.confidence)), (share == 0) | (share == 1)
-        n = np.where(n > 0, n, np.nan)
         found[:, ends] = proportion_interval("logit", share[ends], error[ends], df[ends], n[ends], self.confidence)
         return found
+
+    def sizes(self, slots: Array) -> Array:
+        """Peto's effective size: the rows at risk, over the curve just before. A curve at 0 keeps that of its fall."""
+        survival = self.limit.survival
+        last_alive = np.maximum.accumulate(np.where(survival != 0, np.arange(len(survival)), 0))
+        fall = np.where(survival[slots] == 0, last_alive[slots] + 1, slots)
+        sizes = self.limit.rows_at_risk[fall] / np.where(survival[slots] == 0, np.abs(survival[fall - 1]), 1.0)
+        return np.where(sizes > 0, np.minimum(sizes, self.domains.n[self.group(slots), 0]), np.nan)
 
     def rows(self, statistic: str, levels: pl.Series, slots: Array, numbers: Array, vcov: Array, times: Array) -> Rows:
         """`numbers` are the estimates, their errors and the ends of their intervals."""
@@ -109,13 +112,14 @@ class _Curves:
             np.array([share, error, *self.bounds(slots, error)]) * known,
             vcov * (np.outer(known, known) if joint else known),
         )
-        return self.rows("survival", self.lifetimes.levels(times), slots, numbers, vcov, times)
+        rows = self.rows("survival", self.lifetimes.levels(times), slots, numbers, vcov, times)
+        at_end = np.where((share == 0) | (share == 1), allowance(np.nan_to_num(self.sizes(slots))), 0.0)
+        return replace(rows, vector=replace(rows.vector, allowance=at_end))
 
     def quantiles(self, steps: Array, shares: Sequence[float], joint: bool) -> Rows:
         """The first times at which the curve and its band fall to 1 − share (Brookmeyer and Crowley 1982)."""
         span, error = self.limit.span, standard_errors(self.covariance(steps, False))
         lines = np.array([self.limit.survival[steps], *self.bounds(steps, error)])
-        lines[1:, lines[0] == 0] = 0 * error[lines[0] == 0]
         fallen = lines[..., None] <= 1 - np.array(shares) + _SLACK
         starts = np.flatnonzero(np.diff(span.segment[steps], prepend=-1))
         first = np.minimum.reduceat(np.where(fallen, np.arange(len(steps))[:, None], len(steps)), starts, axis=1)
@@ -128,6 +132,12 @@ class _Curves:
                 "since the curve or its band does not fall that far."
             )
         own = (high - low) / (2 * t_critical(self.confidence, self.domains.df[group, 0]))
+        if (tied := (own == 0) & ((error[place] > 0) | (lines[0, place] == 0))).any():
+            warn(
+                f"A quantile of survival has no standard error{self.place(group[tied])}, since so many events are tied "
+                "there that its whole interval is that one time."
+            )
+        own = np.where(tied, np.nan, own)
         vcov = np.square(own)
         if joint:  # The quantiles are correlated as the curves are there.
             distinct, position = np.unique(slots, return_inverse=True)

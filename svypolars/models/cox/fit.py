@@ -24,7 +24,7 @@ from svypolars.equations.regression import Extension, Regression
 from svypolars.equations.solver import Solution
 from svypolars.errors import SurveyError, chosen, warn
 from svypolars.estimates.lifetimes import Lifetimes, Times
-from svypolars.estimates.mean_tests import levels_to_compare
+from svypolars.estimates.mean_tests import levels_to_compare, unseen_level
 from svypolars.estimates.product_limit import ProductLimit
 from svypolars.estimates.timeline import Timeline
 from svypolars.expressions.formula import TermsText
@@ -32,7 +32,7 @@ from svypolars.expressions.terms import Terms
 from svypolars.expressions.tree import KeyTable
 from svypolars.expressions.variables import Variable
 from svypolars.inference.arrays import Array, mapped
-from svypolars.inference.hypothesis_test import HypothesisTest
+from svypolars.inference.hypothesis_test import HypothesisTest, without_variance
 from svypolars.inference.intervals import standard_errors, survival_interval
 from svypolars.inference.pooling import SCALES
 from svypolars.inference.results import table
@@ -135,9 +135,12 @@ class CoxFit(Regression):
         gaps = [
             gap._replace(directions=np.hstack([gap.directions, gap.directions @ hazard.slopes.T])) for gap in own.gaps
         ]
-        return Estimated(
-            [None] * len(values), values, vcov, own.df, draws, gaps, np.pad(own.root, ((0, 0), (0, count)))
-        )
+        blind = [
+            spot._replace(directions=np.hstack([spot.directions, spot.directions @ hazard.slopes.T]))
+            for spot in own.blind
+        ]
+        root = np.pad(own.root, ((0, 0), (0, count)))
+        return Estimated([None] * len(values), values, vcov, own.df, draws, gaps, root, blind=blind)
 
     def survival(self, data: SmallTable, at: Times | None = None, *, confidence: Confidence = 0.95) -> pl.DataFrame:
         """The survival curve of each row of a table. Its errors count the baseline hazard. `row` counts from 0.
@@ -181,7 +184,10 @@ class CoxFit(Regression):
                 f"{lost.sum():,} prediction(s) are null: the time is past the last observed in the stratum, or the "
                 "sample has no such combination of values, or no events there."
             )
-        error, lifetimes = share * standard_errors(found.variances), model.span.timeline.lifetimes
+        if (early := share == 1).any():
+            warn(f"{early.sum():,} prediction(s) have no standard error, since they come before the first event.")
+        error = np.where(early, np.nan, share * standard_errors(found.variances))
+        lifetimes = model.span.timeline.lifetimes
         low, high = survival_interval(share, error, found.df, confidence)
         numbers = {"estimate": share, "std_error": error, "conf_low": low, "conf_high": high}
         numbers |= {} if found.fmi is None else {"fmi": found.fmi}
@@ -250,4 +256,5 @@ def logrank_test(survey: Survey, lifetimes: Lifetimes, by: str, strata: Sequence
     levels_to_compare(survey, by, fit._solution.domain.where, False)
     extension = fit._extension(Terms((("group",),), {"group": group}, (), True))
     test = fit._tested(extension, f"Log-rank test of {lifetimes.label} by {group.label!r}", None, None)
-    return replace(test, _about="one-step log hazard ratio")
+    hypothesis = without_variance(test._hypothesis, unseen_level(survey, [by], fit._solution.domain.where))
+    return replace(test, _hypothesis=hypothesis, _about="one-step log hazard ratio")

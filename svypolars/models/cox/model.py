@@ -11,12 +11,13 @@ import numpy as np
 from svypolars.caching import cached_property
 from svypolars.engines.folds import Batch, Fold
 from svypolars.engines.passes import Passes
-from svypolars.equations.base import EMPTY, Domain, Start, Sums, Wanted, WeightSets
+from svypolars.equations.base import EMPTY, Coordinates, Domain, Start, Sums, Wanted, WeightSets
 from svypolars.equations.indexed import Indexed
 from svypolars.equations.solver import explain_undefined
 from svypolars.estimates.timeline import Span
 from svypolars.expressions.coding import fill
-from svypolars.inference.arrays import Array, independent_columns, row_products, whitener
+from svypolars.expressions.tree import Expr
+from svypolars.inference.arrays import Array, independent_columns, mapped, row_products, weighted_grams, whitener
 from svypolars.limits import check_table
 from svypolars.models.cox.hazards import Hazards, Running, Ties
 from svypolars.weighting.chain import Weights
@@ -228,6 +229,21 @@ class Cox(Indexed):
         scores += risk * found.weighted_means(places)
         scores -= places.events * found.means.take(places.exits, axis=1)
         return scores
+
+    def marked(
+        self, domain: Domain, beta: Array, mark: Expr, metric: Coordinates
+    ) -> Passes[tuple[Array, Array, Array]]:
+        """Risk sets mix the rows, so the cross-products of the columns and a constant stand in for the information."""
+
+        def kernel(batch: Batch) -> list[Array]:
+            columns = np.vstack([self.indices[0].matrix(batch), np.ones(batch.size)])
+            return [weighted_grams(columns, batch[mark] ** np.arange(3)[:, None])]
+
+        ((plain, once, twice),) = yield Fold.of(
+            "look for terms within one PSU", (mark, *self.inputs), self.size, kernel
+        )
+        root = whitener(plain)
+        return mapped(root, once), mapped(root, twice), root[:, :-1]
 
     def advice(self, moving: str) -> str:
         return (

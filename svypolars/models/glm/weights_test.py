@@ -15,6 +15,7 @@ from svypolars.engines.folds import Batch
 from svypolars.engines.passes import run
 from svypolars.equations import solver
 from svypolars.equations.base import Wanted, WeightSets
+from svypolars.equations.certainty import blind_spots
 from svypolars.equations.covariance import from_refits, on_working, vector_of
 from svypolars.equations.fitting import fit_whole
 from svypolars.equations.refits import Refits, Shifted, perturbation, refit_all, refits_of
@@ -135,7 +136,7 @@ def weights_test(survey: Survey, request: GlmRequest) -> HypothesisTest:
         explained = quadratic(inverse(directions @ found.covariance @ directions.T), (first - second) @ directions.T)
         return explained / dispersion(found, explained)
 
-    difference = _difference(survey, weighted, plain)
+    difference = replace(_difference(survey, weighted, plain), blind=blind_spots(survey, weighted))
     if not (scale := dispersion(gap, np.square(directions @ difference.values).sum(keepdims=True))[0]) > 0:
         raise SurveyError("The model fits the response exactly, so there is nothing to test.")
     basis = on_working(model)
