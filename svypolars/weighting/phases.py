@@ -68,26 +68,39 @@ class _StratifiedStep(CellStep):
         self._selected, self._table = answers.to_numpy() == 1, KeyTable.distinct(self.cells.keys[:-1], labels)
         self._member = self._table.positions(labels, self.cells.size)
         self._strata, self._classes = indicators_of(self._member, self._table.size), np.zeros((self.cells.size, 0))
-        found = engine.aggregate("count the second phase's rows", self.cells.keys, [], scope)
-        self._counts = np.bincount(self.cells.positions(found.keys, found.size), found[COUNT], self.cells.size)
-        offered, taken = self._counts @ self._strata, (self._counts * self._selected) @ self._strata
-        for bad, what in ((taken == 0, "no selected row"), ((taken == 1) & (offered > 1), "only one selected row")):
+        self._drawn = selected
+
+    def _count(self, engine: Engine, weight: Expr) -> Array:
+        """The rows of each cell that have a weight in the full sample. They fix how the second phase was drawn."""
+        rows = engine.aggregate(
+            "count the second phase's rows", self.cells.keys, [], self.scope & compare(weight, "!=", 0)
+        )
+        counts = np.bincount(self.cells.positions(rows.keys, rows.size), rows[COUNT], self.cells.size)
+        offered, taken = counts @ self._strata, (counts * self._selected) @ self._strata
+        for bad, what in (
+            ((taken == 0) & (offered > 0), "no selected row"),
+            ((taken == 1) & (offered > 1), "only one selected row"),
+        ):
             if bad.any():
                 raise SurveyError(
                     f"The second-phase stratum {self._named(bad)} has {what}, and a variance needs two. "
                     "Merge it with a neighbour."
                 )
-        self.subsample = Subsample(selected, self._table.lookup(taken / offered), self._table, taken, offered)
+        taken, offered = np.maximum(taken, 1), np.maximum(offered, 1)
+        self.subsample = Subsample(self._drawn, self._table.lookup(taken / offered), self._table, taken, offered)
+        return counts[None, :]
 
     def _named(self, strata: Array) -> str:
         return listing(map(self._table.label, np.flatnonzero(strata).tolist()))
 
     def solve(self, engine: Engine, weights: Weights) -> Array:
-        counts = self._counts[None, :]
-        if weights.source:
+        if not weights.source:
+            counts = self._count(engine, weights.final)
+        else:
 
             def kernel(batch: Batch) -> list[Array]:
-                return [weights.parts(batch)[0] @ indicators_of(batch.codes(self._code), self.cells.size)]
+                copies, adjusted = weights.parts(batch)
+                return [(copies * (adjusted != 0)) @ indicators_of(batch.codes(self._code), self.cells.size)]
 
             fold = Fold.of("count each replicate's second phase", (self._code, *weights.inputs), weights.count, kernel)
             (counts,) = engine.rows(self.scope).fold(fold)
@@ -141,7 +154,7 @@ class _CalibratedStep(Step):
         self._calibration = CalibrationStep(
             request, drawing.scope, columns, np.concatenate([found[own] for own in sums])
         )
-        self.title, self.scope, self.subsample = drawing.title, drawing.scope, drawing.subsample
+        self.title, self.scope = drawing.title, drawing.scope
         self.inputs, self.auxiliary_count = (*drawing.inputs, *self._calibration.inputs), len(columns)
 
     def _split(self, parameters: Array) -> list[Array]:
@@ -150,6 +163,7 @@ class _CalibratedStep(Step):
     def solve(self, engine: Engine, weights: Weights) -> Array:
         targets = weights.totals(engine, GroupedValues.of(self._calibration.inputs, KeyTable(), self.scope))
         drawn = weights.then(engine, self._drawing)
+        self.subsample = self._drawing.subsample
         return np.hstack([drawn.steps[-1][1], self._calibration.meeting(engine, drawn, targets)])
 
     def factor(self, before: Expr, parameters: Array) -> Expr:

@@ -164,3 +164,11 @@ def test_a_case_cohort_fit_is_that_of_r():
 def test_what_is_refused(on, call, message):
     with pytest.raises(sv.SurveyError, match=message):
         call(design(on(ROWS), population=5)).mean("y")
+
+
+def test_a_row_that_only_replicates_weight_is_in_neither_phase_s_count():
+    rows = pl.DataFrame(
+        {"w": [1.0, 1, 1, 1, 0], "r1": [1.0, 2, 0, 1, 3], "r2": [1.0, 0, 2, 1, 0], "s": [1, 1, 1, 0, 0]}
+    )
+    table = sv.replicate_design(rows, weights="w", replicates=["r1", "r2"], method="jk2").second_phase("s").count()
+    close(table.select("estimate", "std_error"), [[4, 1]])
