@@ -66,7 +66,8 @@ def _fitted_exactly(solution: Solution, rows: CellRows) -> Blind:
     (squares,) = rows.fold(
         Fold.of("look for rows that are fitted exactly", (weight, *model.inputs), model.size, kernel)
     )
-    values, vectors = np.linalg.eigh(np.nan_to_num(squares))
+    # An unsymmetric equation may be an identity among the parameters, so there only a parameter's own influence counts.
+    values, vectors = np.linalg.eigh(np.nan_to_num(squares if model.symmetric else np.diag(np.diag(squares))))
     return Blind(vectors.T[values <= _NO_RESIDUAL * values.max(initial=0) + _rounding(solution)] @ metric.right)
 
 

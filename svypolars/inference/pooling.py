@@ -62,7 +62,9 @@ SCALES = {
     "fisher": Scale(np.arctanh, lambda r: ratio(1.0, 1 - r * r), np.tanh),
     "logit": Scale(special.logit, lambda p: ratio(1.0, p * (1 - p)), special.expit),
     "survival": Scale(
-        lambda s: -np.log(-np.log(s)), lambda s: ratio(-1.0, s * np.log(s)), lambda x: np.exp(-np.exp(-x))
+        lambda s: -np.log(-np.log(s)),
+        lambda s: ratio(-1.0, s * np.log(s)),
+        lambda x: np.exp(-np.exp(np.minimum(-x, 700))),
     ),
 }
 

@@ -88,8 +88,8 @@ def test_a_replicate_without_a_level_spares_the_other_margins(people):
     rows = people.with_columns(g=pl.when((pl.col("h") == 0) & (pl.col("c") == 0)).then(pl.lit("z")).otherwise("g"))
     fit = design(rows).to_replicates().glm("y ~ g + x")
     assert fit.margins({"x": 1}).tidy()["std_error"].item() > 0
-    with pytest.warns(sv.SurveyWarning, match="no estimate of a margin"):
-        fit.margins("g")
+    with pytest.warns(sv.SurveyWarning, match="single PSU"):
+        assert fit.margins("g").tidy()["std_error"].is_null().to_list() == [False, False, False, True]
 
 
 def test_anova_contrast_and_transform_are_wald_s(on, people):

@@ -120,8 +120,8 @@ def test_the_interval_that_nchs_prints():
     ],
 )
 def test_the_standard_for_shares(cases, n, df, verdict, reason):
-    d = sv.design(pl.DataFrame({"z": np.arange(n) < cases, "w": 50.0}), weights="w", df=df)
-    found = d.agg(sv.mean("z"), sv.proportion("z", levels="all"), sv.mean("w"), reliability="nchs", confidence=0.5)
+    d = sv.design(pl.DataFrame({"z": np.arange(n) < cases, "w": 50.0, "i": np.arange(n)}), weights="w", df=df)
+    found = d.agg(sv.mean("z"), sv.proportion("z", levels="all"), sv.mean("i"), reliability="nchs", confidence=0.5)
     assert found[[0, 2, 3], -2:].rows() == [(verdict, reason)] * 2 + [(None, "no standard for this statistic")]
 
 

@@ -21,7 +21,7 @@ def test_a_standardized_mean_is_a_contrast_of_the_classes(on, people):
 @pytest.mark.parametrize("variance", VARIANCES)
 def test_groups_filters_tables_and_tests_agree(on, people, variance):
     d, columns = variance(design(on(people))).standardize("g", STANDARD), ["estimate", "std_error", "df", "n"]
-    statistics = sv.proportion("b"), sv.median("y"), sv.gini("m"), sv.total("y"), sv.quantile_share_ratio("m", 0.4)
+    statistics = sv.proportion("b"), sv.median("y"), sv.gini("m"), sv.total("y"), sv.quantile_share_ratio("y", 0.4)
     same(d.group_by("k").agg(*statistics).filter(k=2).drop("k"), d.filter(k=2).agg(*statistics))
     same(d.crosstab("k", "m", normalize="rows").tidy().select(columns), d.group_by("k").proportion("m").select(columns))
     test, gap = d.t_test("y", by="k"), d.group_by("k").estimate(sv.mean("y")).compare("k")

@@ -54,8 +54,10 @@ def test_a_regression_is_the_matrix_algebra(on, family, unit, population):
 def test_a_term_that_one_psu_fits_alone_takes_the_pseudo_inverse():
     rows = ROWS.with_columns(alone=((pl.col("h") == 2) & (pl.col("c") == 3)) * 1.0)
     fit, x = reduced(rows).glm("y ~ z + alone"), rows.select(pl.lit(1.0), "z", "alone").to_numpy()
+    with pytest.warns(sv.SurveyWarning, match="No standard error for 'alone'"):
+        table = fit.tidy()
     close(
-        fit.tidy().select("std_error", "df")[:2],
+        table.select("std_error", "df")[:2],
         by_matrices(x, rows["y"].to_numpy() - x @ fit.coef, np.eye(3)[:2]),
         1e-6,
     )

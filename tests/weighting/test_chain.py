@@ -64,10 +64,11 @@ def test_rows_without_weight_may_lack_replicates_and_bring_no_group_or_level(on,
 def test_a_row_constrains_no_replicate_that_leaves_it_out(on):
     """Without the last row, the line's mean at that row is negative."""
     rows = pl.DataFrame({"x": [0.0, 0, 1, 1, 2, 2, 9], "m": [9, 8, 6, 5, 3, 2, 1], "w": 1.0})
-    rows = rows.with_columns(r1=pl.Series([1.0] * 6 + [0]), r2=1.0)
+    rows = rows.with_columns(r1=pl.Series([1.0] * 6 + [0]), r2=pl.Series([2.0, 1, 1, 1, 1, 1, 1]))
     found = replicated(on(rows), method="jk2").glm("m ~ x", family="poisson", link="identity")
     without = sv.design(rows.head(6)).glm("m ~ x", family="poisson", link="identity")
-    close(found.tidy()["std_error"], np.abs(without.coef - found.coef), 1e-5)
+    doubled = sv.design(rows, weights="r2").glm("m ~ x", family="poisson", link="identity")
+    close(found.tidy()["std_error"], np.hypot(without.coef - found.coef, doubled.coef - found.coef), 1e-5)
 
 
 @pytest.mark.parametrize("variance", [lambda d: d, lambda d: d.to_replicates()], ids=["linearized", "jackknife"])
