@@ -135,7 +135,7 @@ class _Look(NamedTuple):
             *(alt.Tooltip(f"{name}:Q", format=".4~g") for name in numbers),
         ]
         color = (
-            alt.Color("color:N", title=_text(self.color), sort=None, legend={"symbolOpacity": 1})
+            alt.Color("color:N", title=_text(self.color), sort=None, legend={"symbolOpacity": 1, "orient": "top"})
             if self.color
             else alt.value(_INK)
         )
@@ -216,8 +216,12 @@ def plot_estimates(estimates: pl.DataFrame | Result, *, color: str | None = None
         by = table.to_series(len(estimates._groups))
         table = table.with_columns(pl.Series(by.name, ["Overall" if level is None else _text(level) for level in by]))
     look, names, panels = _Look(color, facet), [*_groups_of(table), "level"], []
-    for (statistic, term), part in table.partition_by("statistic", "term", as_dict=True).items():
+    for (statistic, term), rows in table.partition_by("statistic", "term", as_dict=True).items():
         title = statistic.replace("_", " ") + (f" of {_text(term)}" if term else "")
+        part, levels = rows, rows["level"].unique().to_list()
+        if statistic in ("margin", "slope") and len(levels) == 1 and levels[0] is not None and "level" not in look:
+            title += f", for the response's level {_text(levels[0])}"
+            part = part.with_columns(level=pl.lit(None, pl.String))
         curved = [name for name in look.others(names) if part[name].dtype.is_numeric() and part[name].n_unique() > 4]
         if "comparison" in table.columns:
             how, reference = part.select("comparison", "reference").row(0)

@@ -88,6 +88,11 @@ def test_each_model_has_its_own_heading_and_modelled_level(people):
     assert "odds: Models the probability that k = 2 (against 1)." in lines
 
 
+def test_a_chart_of_margins_names_the_modelled_level_once(people):
+    words = words_of(sv.plot_estimates(design(people).glm("k ~ g", family="binomial").margins("g").tidy()))
+    assert {"a", "margin of k, for the response's level 2"} <= {*words}
+
+
 def test_whatever_pools_imputations_says_so(people):
     d = design(people).with_imputations(score=["x", "z"])
     for name, is_pooled in (("score", True), ("y", False)):
