@@ -16,7 +16,8 @@ from svypolars.weighting.replicates import SuppliedColumns
 
 _FIRST_ROWS = 2_000
 _FAR = 10.0
-_MOST_SAMPLES = 12
+# The work grows as the square of the number of samples that have their own replicates.
+_MOST_SAMPLES = 6
 
 
 def _profile(rows: Rows, source: SuppliedColumns, columns: Sequence[Expr]) -> tuple[Array, Array]:

@@ -180,8 +180,8 @@ def test_pisa_countries_are_independent_in_every_method(on):
 
 
 def test_too_many_pisa_countries_to_keep_apart_are_named():
-    with pytest.warns(sv.SurveyWarning, match="13 samples in 'CNT' share"):
-        means = sv.preset_design(pl.concat(pisa_countries(13)), "pisa").group_by("CNT").mean("y")
+    with pytest.warns(sv.SurveyWarning, match="7 samples in 'CNT' share"):
+        means = sv.preset_design(pl.concat(pisa_countries(7)), "pisa").group_by("CNT").mean("y")
     close(means["std_error"][0], sv.preset_design(pisa_countries(1)[0], "pisa").mean("y")["std_error"][0])
 
 
