@@ -17,8 +17,11 @@ def test_a_cross_tabulation_is_the_same_as_grouped_estimates(on, people, varianc
     same(rows.tidy().select(NUMBERS), d.group_by("b", "g").proportion("k").select(NUMBERS))
     same(columns.tidy().select(NUMBERS), d.group_by("b", "k").proportion("g").sort("b", "level", "k").select(NUMBERS))
     counts = d.group_by("b", "g", "k").count(interval="log")
+    with pytest.warns(sv.SurveyWarning, match="cannot show the error"):
+        weighted = whole.counts()
+    assert weighted["std_error"].is_null().to_list() == (weighted["cell_n"] == 0).to_list()
     same(
-        whole.counts().filter(pl.col("cell_n") > 0).select("b", "g", "k", *NUMBERS[:2], n="cell_n"),
+        weighted.filter(pl.col("cell_n") > 0).select("b", "g", "k", *NUMBERS[:2], n="cell_n"),
         counts.select("b", "g", "k", *NUMBERS[:2], "n"),
     )
     close(whole.tidy().group_by("b").agg(pl.sum("estimate"))["estimate"], [1, 1])
