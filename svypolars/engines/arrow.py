@@ -3,17 +3,90 @@
 from __future__ import annotations
 
 import collections
+import functools
+import json
 import mmap
 import tempfile
 import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeVar, cast
 
 import polars as pl
 import pyarrow as pa
 
 from svypolars.engines.unstable import source
 from svypolars.errors import SurveyError, listing
+
+Frame = TypeVar("Frame", bound=pl.DataFrame | pl.LazyFrame)
+_NUMERIC_NAMES = ("numeric", "decimal", "number")
+
+
+def _is_numeric_text(kind: pl.DataType) -> bool:
+    """Database drivers send a NUMERIC of unknown precision as text, in an opaque type."""
+    if not isinstance(kind, pl.BaseExtension) or (kind.ext_name(), kind.ext_storage()) != ("arrow.opaque", pl.String):
+        return False
+    return str(json.loads(kind.ext_metadata() or "{}").get("type_name")).lower() in _NUMERIC_NAMES
+
+
+def _unwrapped(values: pl.Expr, kind: pl.BaseExtension) -> pl.Expr:
+    stored = values.ext.storage()
+    if _is_numeric_text(kind):
+        return stored.cast(pl.Float64)
+    return stored != 0 if kind.ext_name() == "arrow.bool8" else stored
+
+
+def without_extensions(frame: Frame) -> Frame:
+    """Each column of an Arrow extension type as the plain type that it stands for."""
+    columns = [
+        _unwrapped(pl.nth(place), kind)
+        for place, kind in enumerate(frame.collect_schema().dtypes())
+        if isinstance(kind, pl.BaseExtension)
+    ]
+    return cast("Frame", frame.with_columns(columns)) if columns else frame
+
+
+def _is_ordered(field: Any) -> bool:
+    return pa.types.is_dictionary(field.type) and field.type.ordered
+
+
+def _is_numeric_field(field: Any) -> bool:
+    if (field.metadata or {}).get(b"ADBC:postgresql:typname") == b"numeric":
+        return pa.types.is_string(getattr(field.type, "storage_type", field.type))
+    is_opaque = isinstance(field.type, pa.OpaqueType) and field.type.type_name.lower() in _NUMERIC_NAMES
+    return is_opaque and pa.types.is_string(field.type.storage_type)
+
+
+def _texts(chunk: Any) -> pl.Series:
+    return pl.Series(getattr(chunk, "storage", chunk))
+
+
+def _wanted_types(table: Any) -> dict[str, pl.DataType]:
+    """The types that depend on the values: an Enum's levels, and whether numbers sent as text are all integers."""
+    types: dict[str, pl.DataType] = {}
+    for field, column in zip(table.schema, table.columns, strict=True):
+        if _is_ordered(field) and column.num_chunks:
+            levels = pl.concat([pl.Series(chunk.dictionary) for chunk in column.chunks])
+            if levels.dtype == pl.String:
+                types[field.name] = pl.Enum(levels.drop_nulls().unique(maintain_order=True))
+        elif _is_numeric_field(field):
+            is_whole = (
+                _texts(chunk).cast(pl.Int64, strict=False).null_count() == chunk.null_count for chunk in column.chunks
+            )
+            types[field.name] = pl.Int64() if all(is_whole) else pl.Float64()
+    return types
+
+
+def _converted(table: Any, types: Mapping[str, pl.DataType]) -> pl.DataFrame:
+    frame = pl.DataFrame(table)
+    for place, name in enumerate(frame.columns):
+        if name in types:
+            values = frame.to_series(place)
+            values = values.ext.storage() if isinstance(values.dtype, pl.BaseExtension) else values
+            try:
+                frame.replace_column(place, values.cast(pl.String).cast(types[name]))
+            except pl.exceptions.InvalidOperationError as error:
+                raise SurveyError(f"Column {name!r} is declared numeric, but holds other text. Cast it.") from error
+    return without_extensions(frame)
 
 
 def frame_of(data: Any) -> pl.DataFrame:
@@ -22,13 +95,7 @@ def frame_of(data: Any) -> pl.DataFrame:
         table = pa.table(data)
     except (pa.ArrowException, ValueError, TypeError) as error:
         raise SurveyError(f"The data cannot be read as an Arrow table: {error}") from error
-    frame = pl.DataFrame(table)
-    for place, (field, column) in enumerate(zip(table.schema, table.columns, strict=True)):
-        if pa.types.is_dictionary(field.type) and field.type.ordered and column.num_chunks:
-            levels = pl.Series(column.unify_dictionaries().chunk(0).dictionary)
-            if levels.dtype == pl.String:
-                frame.replace_column(place, frame.to_series(place).cast(pl.String).cast(pl.Enum(levels)))
-    return frame
+    return _converted(table, _wanted_types(table))
 
 
 def _pandas_column(name: str, values: Any) -> pl.Series:
@@ -94,14 +161,26 @@ class _Spool:
                 raise SurveyError("The Arrow stream failed part way, and cannot be read again.")
             return self._rows
 
-    def read(self, columns: list[str]) -> Iterator[pl.DataFrame]:
-        return (pl.DataFrame(batch.select(columns)) for batch in pa.ipc.open_stream(self._filled()))
+    def table(self) -> Any:
+        """All the rows, which stay in the file."""
+        try:
+            return pa.ipc.open_stream(self._filled()).read_all()
+        except (pa.ArrowException, OSError) as error:
+            raise SurveyError(f"The Arrow stream cannot be read: {error}") from error
+
+    def read(self, columns: list[str], types: Mapping[str, pl.DataType]) -> Iterator[pl.DataFrame]:
+        return (_converted(batch.select(columns), types) for batch in pa.ipc.open_stream(self._filled()))
 
 
 def scan_stream(data: Any) -> pl.LazyFrame:
-    """A stream as a lazy frame that can be read any number of times."""
+    """A stream as a lazy frame that can be read any number of times.
+
+    It is copied at once if a column's type depends on its values, and otherwise on the first pass.
+    """
     try:
         reader = data if isinstance(data, pa.RecordBatchReader) else pa.RecordBatchReader.from_stream(data)
     except pa.ArrowException as error:
         raise SurveyError(f"The data is no table: {error}") from error
-    return source(_Spool(reader).read, pl.DataFrame(reader.schema.empty_table()).schema)
+    spool, schema = _Spool(reader), reader.schema
+    types = _wanted_types(spool.table()) if any(_is_ordered(one) or _is_numeric_field(one) for one in schema) else {}
+    return source(functools.partial(spool.read, types=types), _converted(schema.empty_table(), types).schema)

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import polars as pl
 
 from svypolars.engines.base import Engine
-from svypolars.engines.polars import PolarsEngine
+from svypolars.engines.polars import PolarsEngine, reported
 from svypolars.errors import SurveyError
 
 
@@ -16,7 +16,13 @@ def engine_for(data: Any) -> Engine:
     if isinstance(data, Engine):
         return data
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
-        return PolarsEngine(data)
+        engine = PolarsEngine(data)
+        if not any(isinstance(kind, pl.BaseExtension) for kind in engine.columns.types.values()):
+            return engine
+        from svypolars.engines import arrow
+
+        with reported():
+            return PolarsEngine(arrow.without_extensions(data))
     kinds = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(data).__mro__}
     if any(name == "DuckDBPyRelation" for _, name in kinds):
         from svypolars.engines.duckdb import DuckDBEngine
