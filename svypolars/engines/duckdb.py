@@ -6,11 +6,14 @@ import contextlib
 import functools
 import itertools
 import json
+import secrets
 import threading
+import weakref
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NoReturn
 
 import duckdb
+import numpy as np
 import polars as pl
 import pyarrow as pa
 
@@ -19,9 +22,10 @@ from svypolars.engines import portable
 from svypolars.engines.base import Rows, fetched, record
 from svypolars.engines.folds import Batch, Fold, order_among
 from svypolars.engines.operations import SQL
-from svypolars.engines.sql import SOURCE, Query, SqlEngine, positions
+from svypolars.engines.queries import SOURCE, Query, Select
+from svypolars.engines.sql import SqlEngine
 from svypolars.errors import SurveyError, changed_columns
-from svypolars.expressions.columns import HIDDEN, Columns
+from svypolars.expressions.columns import HIDDEN, Columns, Sql
 from svypolars.expressions.tree import TRUE, Expr
 
 _TYPES: dict[str, pl.DataType] = {
@@ -49,8 +53,17 @@ _TYPES: dict[str, pl.DataType] = {
 }
 _NESTED = ("list", "array", "struct", "map", "union", "variant")
 _BATCH_ROWS = 122_880
-# A connection runs one query at a time, and a relation does not tell which connection is its own.
-_TURN = threading.RLock()
+_NAN, _INFINITY = "CAST('NaN' AS DOUBLE)", "CAST('inf' AS DOUBLE)"
+_turns: weakref.WeakKeyDictionary[Any, threading.RLock] = weakref.WeakKeyDictionary()
+
+
+def _turn_of(relation: Any) -> threading.RLock:
+    """A connection runs one query at a time. Others must not wait for it, since its query may be reading theirs."""
+    return _turns.setdefault(getattr(relation, "_con", duckdb), threading.RLock())
+
+
+def _logarithm(name: str) -> str:
+    return f"CASE WHEN {{0}} > 0 THEN {name}({{0}}) WHEN {{0}} = 0 THEN -{_INFINITY} ELSE {{0}} + {_NAN} END"
 
 
 def _polars_type(kind: Any) -> pl.DataType:
@@ -86,14 +99,29 @@ def _values(table: pl.DataFrame) -> str:
     return "SELECT\n    " + ",\n    ".join(columns)
 
 
-def _with(text: str, tables: Mapping[str, pl.DataFrame]) -> str:
-    parts = [f"{name} AS ({_values(table)})" for name, table in tables.items()]
-    return "WITH " + ",\n".join(parts) + "\n" + text if parts else text
+def _with(select: Select, *earlier: str) -> str:
+    parts = [*earlier, *(f"{name} AS ({_values(table)})" for name, table in select.tables.items())]
+    return "WITH " + ",\n".join(parts) + f"\n{select}" if parts else str(select)
+
+
+def _joined(relation: Any, select: Select) -> Any:
+    """`query` binds its text to a temporary view, which an interrupt can leave behind. So no name is used twice."""
+    view = f"svypolars_{secrets.token_hex(8)}"
+    try:
+        return relation.query(view, _with(select, f"{SOURCE} AS (FROM {view})"))
+    except KeyboardInterrupt:
+        with contextlib.suppress(duckdb.Error):
+            relation.query(view, f"DROP VIEW IF EXISTS temp.{view}")
+        raise
 
 
 def _plain(values: Any) -> Any:
-    """The setting arrow_lossless_conversion gives Booleans and huge integers types that Polars does not know."""
-    if pa.types.is_list(values.type) and values.type.value_type == pa.bool8():
+    """Some settings of Arrow output give lists, Booleans and huge integers types that Polars does not know."""
+    if pa.types.is_list_view(values.type) or pa.types.is_large_list_view(values.type):
+        views = values.combine_chunks() if isinstance(values, pa.ChunkedArray) else values
+        offsets = np.append(0, views.value_lengths().fill_null(0).to_numpy().cumsum())
+        values = pa.LargeListArray.from_arrays(offsets, views.flatten(), mask=views.is_null())
+    if getattr(values.type, "value_type", None) == pa.bool8():
         return pl.Series(values.to_pylist(), dtype=pl.List(pl.Boolean))
     if getattr(values.type, "type_name", None) == "hugeint":
         numbers = [None if own is None else int.from_bytes(own, "little", signed=True) for own in values.to_pylist()]
@@ -103,7 +131,7 @@ def _plain(values: Any) -> Any:
 
 def from_arrow(table: Any) -> pl.DataFrame:
     """A table or a batch that DuckDB gave."""
-    if "extension<" not in table.schema.to_string(show_field_metadata=False):
+    if not any(isinstance(kind, pa.BaseExtensionType) or kind.num_fields for kind in table.schema.types):
         return pl.DataFrame(table)
     return pl.DataFrame(
         [pl.Series(name, _plain(values)) for name, values in zip(table.schema.names, table.columns, strict=True)]
@@ -124,10 +152,10 @@ def frame_of(relation: Any) -> pl.DataFrame:
 
 
 @contextlib.contextmanager
-def reported() -> Iterator[None]:
-    """Turn a failure of the user's relation or SQL into a `SurveyError`. One thread uses DuckDB at a time."""
+def reported(relation: Any = None) -> Iterator[None]:
+    """Turn a failure of the user's relation or SQL into a `SurveyError`. Threads take turns at its connection."""
     try:
-        with _TURN:
+        with contextlib.nullcontext() if relation is None else _turn_of(relation):
             yield
     except (duckdb.Error, OSError, RuntimeError, pa.ArrowException) as error:
         if "Query interrupted" in str(error):
@@ -140,7 +168,21 @@ class DuckDBEngine(SqlEngine):
     """A DuckDB relation."""
 
     name = "DuckDB"
+    # Without the setting ieee_floating_point_ops, DuckDB gives an error in place of an infinity or NaN.
     templates: ClassVar[Mapping[str, str]] = SQL | {
+        "/": f"({{0}} * CASE WHEN {{1}} <> 0 THEN 1e0 WHEN signbit({{1}}) THEN -{_INFINITY} ELSE {_INFINITY} END"
+        " / CASE WHEN {1} = 0 THEN 1e0 ELSE {1} END)",
+        "^": "CASE WHEN {0} <> 0 OR {1} >= 0 THEN power({0}, {1})"
+        f" WHEN signbit(power({{0}}, abs({{1}}))) THEN -{_INFINITY} ELSE {_INFINITY} + power({{0}}, abs({{1}})) END",
+        "sqrt": f"sqrt(CASE WHEN {{0}} < 0 THEN {_NAN} ELSE {{0}} END)",
+        "log": _logarithm("ln"),
+        "log2": _logarithm("log2"),
+        "log10": _logarithm("log10"),
+        "string": '({} COLLATE "binary")',
+        "named": "list_transform([{}], lambda {}: {})[1]",
+        "once": "CASE WHEN random() < 2 THEN {} END",
+        "position": "list_position([{1}], {0})",
+        "label": "([{1}])[{0}]",
         "text": "CAST({} AS VARCHAR)",
         "days": "CAST({} - DATE '1970-01-01' AS DOUBLE)",
         **dict.fromkeys(("seconds", "local_seconds"), "(epoch_us({}) / 1e6)"),
@@ -151,10 +193,7 @@ class DuckDBEngine(SqlEngine):
         "checked": "CASE WHEN {1} IS NULL THEN {0} ELSE error({1}) END",
         "even": "round_even({}, 0)",
         "floor": "floor({})",
-        **{
-            name: f"{name}(CASE WHEN isinf({{0}}) THEN CAST('NaN' AS DOUBLE) ELSE {{0}} END)"
-            for name in ("sin", "cos", "tan")
-        },
+        **{name: f"{name}(CASE WHEN isinf({{0}}) THEN {_NAN} ELSE {{0}} END)" for name in ("sin", "cos", "tan")},
         "matches": "regexp_matches({}, {})",
         **dict.fromkeys(("micros", "local_micros"), "epoch_us({})"),
         "date": "(DATE '1970-01-01' + CAST({} AS INTEGER))",
@@ -167,7 +206,7 @@ class DuckDBEngine(SqlEngine):
 
     def __init__(self, relation: Any, enums: Mapping[str, pl.DataType] | None = None) -> None:
         self._relation = relation
-        with reported():
+        with reported(relation):
             names, self._types = relation.columns, relation.types
         self._check_distinct(names)
         kinds = dict(zip(names, self._types, strict=True))
@@ -179,7 +218,7 @@ class DuckDBEngine(SqlEngine):
         raise SurveyError("A design on a DuckDB relation cannot be pickled. Build it again on the other side.")
 
     def check_unchanged(self) -> None:
-        with reported():
+        with reported(self._relation):
             if (self._relation.columns, self._relation.types) != ([*self.columns.types], self._types):
                 raise changed_columns()
 
@@ -191,60 +230,67 @@ class DuckDBEngine(SqlEngine):
 
     def column(self, name: str) -> str:
         text = super().column(name)
+        if self.columns.types[name].is_float():
+            # A Parquet file's least and greatest values leave out NaN, and DuckDB settles comparisons by them. TRY
+            # hides them from it. The second reading raises any error of the relation's own that TRY held back.
+            return f"coalesce(TRY({text}), {text})"
         if self.columns.types[name] not in (pl.String, pl.Enum):
             return text
         return f'({f"CAST({text} AS VARCHAR)" if name in self._as_text else text} COLLATE "binary")'
 
-    def _table(self, text: str, tables: Mapping[str, pl.DataFrame]) -> Any:
-        with reported():
-            return self._relation.query(SOURCE, _with(text, tables))
+    def _translated(self, value: pl.Expr | Sql | Expr) -> pl.Expr | Sql | Expr:
+        """The subset's meaning is DuckDB's own, so no row can differ from it."""
+        return portable.translated(value, self.columns, lambda _: False)
 
-    def _over(self, table: Any, enums: Mapping[str, pl.DataType]) -> DuckDBEngine:
-        return DuckDBEngine(table, enums)
-
-    def _fetch(self, purpose: str, text: str, tables: Mapping[str, pl.DataFrame]) -> pl.DataFrame:
-        record(purpose, lambda: _with(text, tables) + ";")
-        with reported():
-            return frame_of(self._table(text, tables))
+    def _ready_for(self, texts: Sequence[str]) -> SqlEngine:
+        words = " ".join(texts).replace('""', '"').lower()
+        floats = [name for name, kind in self.columns.types.items() if kind.is_float() and name.lower() in words]
+        return self._with_values({name: Expr("column", value=name) for name in floats}) if texts and floats else self
 
     @cached_property
     def _source(self) -> Any:
         return self._relation.set_alias(SOURCE)
 
-    def _where(self, query: Query, where: Expr) -> Any:
-        """For a query without lookups. A relation's own methods bind its columns once, and `query` five times."""
-        return self._source if where == TRUE else self._source.filter(query.emit(where))
+    def _table(self, select: Select) -> Any:
+        """Where they can serve, a relation's own methods bind its columns once, and `query` five times."""
+        with reported(self._relation):
+            if select.tables:
+                return _joined(self._relation, select)
+            rows, items = self._source.filter(select.where) if select.where else self._source, ", ".join(select.items)
+            rows = rows.project(items) if select.groups is None else rows.aggregate(items, select.positions)
+            rows = rows.order(f"{select.order} ASC") if select.order else rows
+            return rows if select.limit is None else rows.limit(select.limit)
 
-    def _grouped(
-        self, purpose: str, query: Query, items: Sequence[str], where: Expr, keys: int, limit: int | None
-    ) -> pl.DataFrame:
-        if query.tables:
-            return super()._grouped(purpose, query, items, where, keys, limit)
-        record(purpose, lambda: query.select(items, where, keys, limit) + ";")
-        with reported():
-            totals = self._where(query, where).aggregate(", ".join(items), positions(keys))
-            return frame_of(totals.limit(limit) if limit else totals)
+    def _over(self, table: Any, enums: Mapping[str, pl.DataType]) -> DuckDBEngine:
+        return DuckDBEngine(table, enums)
+
+    def _fetch(self, purpose: str, select: Select) -> pl.DataFrame:
+        record(purpose, lambda: _with(select) + ";")
+        with reported(self._relation):
+            return frame_of(self._table(select))
 
     def _selection(self, values: Sequence[Expr], where: Expr) -> tuple[Any, list[str]]:
         """The relation that a fold reads, and its column for each value."""
         query, types = Query(self, [*values, where]), self.columns.types
         if query.tables or not values or order_among(values):
-            return (rows := self._table(*self.row_query(values, where))), rows.columns
+            return (rows := self._table(self.row_query(values, where))), rows.columns
         # Parsing takes most of a small query's time, so columns go by their bare names, or by a star.
         plain = {value.value: value for value in values if value.op == "column" and types[value.value].is_numeric()}
         names = {value: f"{HIDDEN}value_{place}" for place, value in enumerate(values)}
         items, others = [*map(self.quote_name, plain)], [self.quote_name(name) for name in types if name not in plain]
         if len(others) < len(items):
             items = [f"* EXCLUDE ({', '.join(others)})" if others else "*"]
-        items += [f"{query.emit(value)} AS {name}" for value, name in names.items() if plain.get(value.value) != value]
+        items += [
+            f'{query.emit(value)} AS "{name}"' for value, name in names.items() if plain.get(value.value) != value
+        ]
         names |= {value: name for name, value in plain.items()}
-        return self._where(query, where).project(", ".join(items)), [names[value] for value in values]
+        return self._table(query.select(items, where)), [names[value] for value in values]
 
     def batches(self, purpose: str, values: Sequence[Expr], where: Expr, rows: int = 0) -> Generator[Batch]:
         read = self.uncast(values)
-        record(purpose, lambda: _with(*self.row_query(read, where)) + ";")
+        record(purpose, lambda: _with(self.row_query(read, where)) + ";")
         rows = rows or max(2048, min(_BATCH_ROWS, 2**23 // max(len(values), 1)))
-        with reported():
+        with reported(self._relation):
             relation, names = self._selection(read, where)
             with relation.to_arrow_reader(rows) as reader:
                 for batch in reader:

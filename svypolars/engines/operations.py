@@ -34,6 +34,10 @@ POLARS_WITH_OPTION: dict[str, Callable[[Any, pl.Expr], pl.Expr]] = {
     "replace": lambda pair, text: text.str.replace_many([pair[0]], [pair[1]]),
     "matches": lambda pattern, text: text.str.contains(pattern),
     "months_on": lambda count, date: date.dt.offset_by(f"{count}mo"),
+    "among": lambda constants, value: value.is_in(pl.Series(constants).implode()),
+    "position": lambda labels, text: text.cast(pl.Enum(labels)).to_physical().cast(pl.Int64) + 1,
+    "label": lambda labels, position: position.replace_strict(dict(enumerate(labels, 1)), return_dtype=pl.String),
+    "enum": lambda labels, text: text.cast(pl.Enum(labels)),
 }
 POLARS: dict[str, Callable[..., pl.Expr]] = {
     "+": operator.add,
@@ -112,10 +116,8 @@ SQL = {
     "is_number": "coalesce(NOT isnan({}), false)",
     "null_as_nan": "coalesce({}, CAST('NaN' AS DOUBLE))",
     "log": "ln({})",
-    "lookups": "",
-    "cluster": "{}",
-    "ordered": "{}",
-    "together": "\nORDER BY {} ASC",
+    **dict.fromkeys(("cluster", "ordered", "enum", "string", "double"), "{}"),
+    "among": "({} IN ({}))",
     **{name: name + "({})" for name in ("exp", "log2", "log10", "sqrt", "abs")},
     "null": "NULL",
     "||": "({} || {})",

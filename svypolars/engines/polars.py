@@ -15,11 +15,13 @@ from svypolars.engines import scattered, unstable
 from svypolars.engines.base import Aggregate, Engine, batch_of, record, unrecorded
 from svypolars.engines.codes import codes_of
 from svypolars.engines.folds import Batch, order_among
+from svypolars.engines.freshness import Files, opened
 from svypolars.engines.operations import POLARS, POLARS_WITH_OPTION
 from svypolars.engines.portable import portable, translated
 from svypolars.engines.ranking import running_totals
 from svypolars.errors import SurveyError, changed_columns
 from svypolars.expressions.columns import HIDDEN, Columns, Sql
+from svypolars.expressions.parts import PART, in_stages
 from svypolars.expressions.tree import TRUE, Expr, KeyTable, Lookup, all_of, key_names, lookups_in
 
 _BATCH_ROWS = 131_072
@@ -121,31 +123,32 @@ class PolarsEngine(Engine):
         self,
         frame: pl.DataFrame | pl.LazyFrame,
         held: Mapping[str, pl.Series] | None = None,
-        on_files: bool | None = None,
+        files: Files | None = None,
     ) -> None:
-        """`held` has those of a lazy frame's columns that are already in memory, if its source is."""
+        """`held` has those of a lazy frame's columns that are already in memory, if its source is.
+
+        `files` are those that it scans, if they are known from the frame that it was derived from.
+        """
         if isinstance(frame, pl.DataFrame):
             held = {series.name: series for series in frame.get_columns()}
         self.frame, self.in_memory, self._held = frame.lazy(), held is not None, held or {}
         self.height = next(map(len, self._held.values()), None)
         self._complete: dict[str, bool] = {}
         with reported():
-            is_new = on_files is None and held is None
-            self._on_files = unstable.reads_only_files(self.frame) if is_new else bool(on_files)
-            self.frame = self._fresh(self.frame) if is_new else self.frame
+            self.frame, self._files = (self.frame, files or Files()) if files or self.in_memory else opened(self.frame)
             self.columns = Columns(dict(self.frame.collect_schema()))
 
     def _fresh(self, query: pl.LazyFrame) -> pl.LazyFrame:
-        return unstable.afresh(query) if self._on_files else query
+        return self._files.afresh(query)
 
     def check_unchanged(self) -> None:
         with reported():
-            if self._on_files and dict(self._fresh(self.frame).collect_schema()) != self.columns.types:
+            if self._files.are_read and dict(self._fresh(self.frame).collect_schema()) != self.columns.types:
                 raise changed_columns()
 
     def _derived(self, frame: pl.LazyFrame, changed: Container[str]) -> PolarsEngine:
         held = {name: series for name, series in self._held.items() if name not in changed}
-        return PolarsEngine(frame, held if self.in_memory else None, self._on_files)
+        return PolarsEngine(frame, held if self.in_memory else None, self._files)
 
     def _is_complete(self, name: str) -> bool:
         if name not in self._complete and (series := self._held.get(name)) is not None:
@@ -307,18 +310,26 @@ class PolarsEngine(Engine):
             )
             yield Batch({key: series.to_numpy() for key, series in parts}, min(_BATCH_ROWS, size - start))
 
+    def _occurs(self, condition: Expr) -> bool:
+        """Whether it holds in any row. If the rows cannot be read, a later pass says why."""
+        rows = self.with_columns({HIDDEN: condition})
+        with contextlib.suppress(pl.exceptions.PolarsError):
+            return bool(rows.frame.select(pl.col(HIDDEN).any()).collect().item())
+        return False
+
     def with_columns(self, named: Mapping[str, pl.Expr | Sql | Expr]) -> PolarsEngine:
-        given, named = named, {name: translated(value, self.columns) for name, value in named.items()}
-        plan = _Plan(self, [value for value in named.values() if isinstance(value, Expr)], ordered=True)
+        occurs = self._occurs if self.in_memory else None
+        stages, named = in_stages({name: translated(value, self.columns, occurs) for name, value in named.items()})
+        parts = [part for stage in stages for part in stage.values()]
+        plan = _Plan(self, [*parts, *(value for value in named.values() if isinstance(value, Expr))], ordered=True)
+        for stage in stages:
+            columns = [plan.staged(part).alias(name) for name, part in stage.items()]
+            plan.frame = plan.frame.with_columns(columns)
         added = [
-            (
-                self.native(value)
-                if not isinstance(value, Expr)
-                else (plan.staged if isinstance(given[name], Sql) else plan.emit)(value)
-            ).alias(name)
+            (plan.staged(value) if isinstance(value, Expr) else self.native(value)).alias(name)
             for name, value in named.items()
         ]
-        frame = plan.frame.with_columns(added).drop(pl.selectors.starts_with(f"{HIDDEN}lookup"))
+        frame = plan.frame.with_columns(added).drop(pl.selectors.starts_with(f"{HIDDEN}lookup", PART))
         derived = self._derived(frame, named)
         renamed = (
             (name, value.value) for name, value in named.items() if isinstance(value, Expr) and value.op == "column"
@@ -341,7 +352,7 @@ class PolarsEngine(Engine):
         middles = {name: pl.col(f"{name}_upto").last() - pl.col(name).sum() / 2 for name in named}
         frame = extended.frame.sort(*keys, rank).with_columns(upto.name.suffix("_upto"))
         frame = frame.with_columns(**{name: middle.over(*keys, rank) for name, middle in middles.items()})
-        return PolarsEngine(frame.drop(*keys, rank, *(f"{name}_upto" for name in named)), None, self._on_files)
+        return PolarsEngine(frame.drop(*keys, rank, *(f"{name}_upto" for name in named)), None, self._files)
 
     def native(self, value: pl.Expr | Sql) -> pl.Expr:
         """A user's expression, after checking the columns that it names."""
@@ -379,12 +390,13 @@ class PolarsEngine(Engine):
 
     def head(self, rows: int) -> PolarsEngine:
         held = {name: series.head(rows) for name, series in self._held.items()}
-        return PolarsEngine(self.frame.head(rows), held if self.in_memory else None, self._on_files)
+        return PolarsEngine(self.frame.head(rows), held if self.in_memory else None, self._files)
 
     def export(self, added: Mapping[str, Expr], where: Expr) -> pl.LazyFrame:
         plan = _Plan(self, [*added.values(), where], ordered=True)
         rows = plan.filtered(where).with_columns(plan.named(list(added), list(added.values())))
-        return rows.drop(pl.selectors.starts_with(HIDDEN))
+        with reported():
+            return self._fresh(rows.drop(pl.selectors.starts_with(HIDDEN)))
 
     def collect(self, names: Sequence[str] | None = None) -> pl.DataFrame:
         return self._run(

@@ -8,13 +8,11 @@ from collections.abc import Callable
 
 import polars as pl
 
-from svypolars.errors import SurveyError
+from svypolars.errors import SurveyError, warn
 from svypolars.expressions.columns import Columns, Sql
-from svypolars.expressions.tree import Expr
+from svypolars.expressions.tree import TRUE, Expr
 from svypolars.limits import finite
 
-# DuckDB's own limit. Polars takes time cubic in the depth to read SQL.
-_DEEPEST = 1_000
 _PIECES = re.compile(
     r"""'(?P<text>(?:[^']|'')*)'
     | "(?P<name>(?:[^"]|"")*)"
@@ -74,13 +72,22 @@ def portable(expression: Sql, name: Callable[[str], str] = quote_name, text: Cal
     return _PIECES.sub(rewrite, expression.text)
 
 
-def translated(value: pl.Expr | Sql | Expr, columns: Columns) -> pl.Expr | Sql | Expr:
-    """SQL within the everyday subset becomes a row expression. Anything else stays as it is."""
+def translated(
+    value: pl.Expr | Sql | Expr, columns: Columns, occurs: Callable[[Expr], bool] | None = None
+) -> pl.Expr | Sql | Expr:
+    """SQL within the everyday subset becomes a row expression. Anything else stays as it is.
+
+    It warns where the engines' own dialects would differ. `occurs` tells whether a condition holds in any row.
+    """
     if not isinstance(value, Sql):
         return value
-    from svypolars.expressions.subset import depth_of, everyday  # The parser takes a quarter of a second to load.
+    from svypolars.expressions.subset import everyday  # The parser takes a quarter of a second to load.
 
     portable(value)
-    if depth_of(value.text) > _DEEPEST:
-        raise SurveyError(f"The SQL nests more than {_DEEPEST:,} operations. Split it over several columns.")
-    return everyday(value.text, columns) or value
+    if (translation := everyday(value.text, columns)) is None:
+        return value
+    shown = value.text if len(value.text) <= 80 else value.text[:77] + "..."
+    for doubt in translation.doubts:
+        if doubt.rows == TRUE or (occurs(doubt.rows) if occurs else doubt.is_likely):
+            warn(f"In {shown!r}, {doubt.message}")
+    return translation.value

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import importlib
 import os
 import pickle
 import re
@@ -12,13 +13,13 @@ from typing import Any, ClassVar
 
 import polars as pl
 import pyarrow as pa
-from py4j.protocol import Py4JError
 from pyspark.errors import PySparkException, PythonException
 
 from svypolars.engines.base import Rows, batch_of, fetched, record
 from svypolars.engines.folds import Fold, whole_clusters
 from svypolars.engines.operations import SQL
-from svypolars.engines.sql import SOURCE, SqlEngine
+from svypolars.engines.queries import SOURCE, Select
+from svypolars.engines.sql import SqlEngine
 from svypolars.errors import SurveyError
 from svypolars.expressions.columns import Columns
 from svypolars.expressions.tree import Expr
@@ -75,9 +76,13 @@ def reported() -> Iterator[None]:
     """Turn a failure of the user's frame or SQL into a `SurveyError`."""
     try:
         yield
-    except (PySparkException, Py4JError) as error:
+    except Exception as error:
+        # A client of Spark Connect need not have py4j, so its errors are known by their module.
+        is_from_java = type(error).__module__.startswith("py4j.")
+        if not (is_from_java or isinstance(error, PySparkException)):
+            raise
         lines = [line for line in str(error).strip().splitlines() if line.strip()] or [repr(error)]
-        if isinstance(error, Py4JError):
+        if is_from_java:
             lines = [line for line in lines if re.search(r"\[[A-Z_.]+\]|Caused by", line)] or lines[1:] or lines
         if "No module named" in str(error):
             raise SurveyError("Spark's Python workers lack a package. Install svypolars[spark] on each.") from error
@@ -135,18 +140,22 @@ class SparkEngine(SqlEngine):
     name = "Spark"
     # Where IEEE arithmetic gives an infinity or NaN, Spark gives a null or an error.
     templates: ClassVar[Mapping[str, str]] = SQL | {
-        "/": "coalesce(try_divide({0}, {1}), {0} * power({1}, -1))",
+        "/": "({0} * CASE WHEN {1} = 0 THEN power({1}, -1) ELSE 1D END / CASE WHEN {1} = 0 THEN 1D ELSE {1} END)",
         "log": _logarithm("ln"),
         "log2": _logarithm("log2"),
         "log10": _logarithm("log10"),
         "is_number": "(NOT isnan(coalesce({}, double('NaN'))))",
-        "lookups": " /*+ BROADCAST({}) */",
-        "together": "\nCLUSTER BY {}",
+        "double": "{}D",
+        "named": "transform(array({}), {} -> {})[0]",
+        "once": "CASE WHEN spark_partition_id() >= 0 THEN {} END",
+        "position": "array_position(array({1}), {0})",
+        "label": "element_at(array({1}), CAST({0} AS INTEGER))",
         "text": "CAST({} AS STRING)",
         "days": "CAST(unix_date({}) AS DOUBLE)",
-        "seconds": "(unix_micros({}) / 1e6)",
-        "local_seconds": "(timestampdiff(MICROSECOND, TIMESTAMP_NTZ '1970-01-01 00:00:00', {}) / 1e6)",
-        "duration": "(timestampdiff(MICROSECOND, TIMESTAMP_NTZ '1970-01-01', TIMESTAMP_NTZ '1970-01-01' + {}) / 864e8)",
+        "seconds": "(unix_micros({}) / 1e6D)",
+        "local_seconds": "(timestampdiff(MICROSECOND, TIMESTAMP_NTZ '1970-01-01 00:00:00', {}) / 1e6D)",
+        "duration": "(timestampdiff(MICROSECOND, TIMESTAMP_NTZ '1970-01-01', TIMESTAMP_NTZ '1970-01-01' + {})"
+        " / 864e8D)",
         "wide": "DECIMAL(38, 0)",
         "//": "({0} div nullif({1}, 0))",
         "%": "({} % nullif({}, 0))",
@@ -190,31 +199,46 @@ class SparkEngine(SqlEngine):
         # What a backslash or a dollar means depends on the session's settings, so such text goes as bytes.
         return f"CAST(X'{text.encode().hex()}' AS STRING)" if re.search(r"['\\$]", text) else f"'{text}'"
 
-    def _table(self, text: str, tables: Mapping[str, pl.DataFrame]) -> Any:
-        session = self._frame.sparkSession
+    @property
+    def _functions(self) -> Any:
+        """The module that suits this frame, even where a process has sessions of both kinds."""
+        is_remote = "connect" in type(self._frame).__module__
+        return importlib.import_module("pyspark.sql.connect.functions" if is_remote else "pyspark.sql.functions")
+
+    def _sent(self, table: pl.DataFrame) -> Any:
+        """A time without a zone would be read in the session's, so it travels as a number."""
+        frame = self._frame.sparkSession.createDataFrame(_sendable(table))
+        forms = {name: self.templates["timestamp"] if _is_local(kind) else "{}" for name, kind in table.schema.items()}
+        return frame.selectExpr(*(f"{form.format(name)} AS {name}" for name, form in forms.items()))
+
+    def _table(self, select: Select) -> Any:
+        """By a frame's own methods. `session.sql` makes a view of the frame, and dropping that evicts its cache."""
         with reported():
-            frames = {SOURCE: self._frame}
-            frames |= {name: session.createDataFrame(_sendable(t)) for name, t in tables.items()}
-            # A time without a zone would be read in the session's, so it travels as a number.
-            items = {
-                name: ", ".join(
-                    f"{self.templates['timestamp'].format(own.name)} AS {own.name}"
-                    if _is_local(own.dtype)
-                    else own.name
-                    for own in table
-                )
-                for name, table in tables.items()
-            }
-            names = ", ".join(f"{name} AS (SELECT {items.get(name, '*')} FROM {{{name}}})" for name in frames)
-            return session.sql(f"WITH {names}\n" + text.replace("{", "{{").replace("}", "}}"), **frames)
+            parsed, rows = self._functions.expr, self._frame.alias(SOURCE)
+            for name, table in select.tables.items():
+                rows = rows.join(self._sent(table).hint("broadcast").alias(name), parsed(select.joins[name]), "left")
+            rows = rows.where(select.where) if select.where else rows
+            if select.groups is None:
+                rows = rows.selectExpr(*select.items)
+            else:
+                # Whether a result repeats its keys depends on a setting, so they are selected once more.
+                keys = {f"by_{place}": item for place, item in enumerate(select.items[: select.groups])}
+                groups = rows.groupBy(*(parsed(item).alias(name) for name, item in keys.items()))
+                rows = groups.agg(*map(parsed, select.items))
+                rows = rows.drop(*keys) if keys else rows
+            if select.only_together:
+                rows = rows.repartition(select.order).sortWithinPartitions(select.order)
+            elif select.order:
+                rows = rows.orderBy(select.order)
+            return rows if select.limit is None else rows.limit(select.limit)
 
     def _over(self, table: Any, enums: Mapping[str, pl.DataType]) -> SparkEngine:
         return SparkEngine(table, enums)
 
-    def _fetch(self, purpose: str, text: str, tables: Mapping[str, pl.DataFrame]) -> pl.DataFrame:
-        record(purpose, lambda: text)
+    def _fetch(self, purpose: str, select: Select) -> pl.DataFrame:
+        record(purpose, select.__str__)
         with reported():
-            return pl.DataFrame(self._table(text, tables).toArrow())
+            return pl.DataFrame(self._table(select).toArrow())
 
     def rows(self, where: Expr) -> Rows:
         return _WorkerRows(self, where)
@@ -222,8 +246,8 @@ class SparkEngine(SqlEngine):
     def partition_states(self, fold: Fold, where: Expr) -> Any:
         """Run a fold where the rows are."""
         inputs = fetched(fold.inputs)
-        text, tables = self.row_query(self.uncast(inputs), where)
-        record(f"{fold.purpose} (by mapInArrow)", lambda: text)
+        select = self.row_query(self.uncast(inputs), where)
+        record(f"{fold.purpose} (by mapInArrow)", select.__str__)
         with reported(), _own_python(self._frame.sparkSession):
-            states = self._table(text, tables).mapInArrow(_partition_state(fold, inputs), "count long, state binary")
+            states = self._table(select).mapInArrow(_partition_state(fold, inputs), "count long, state binary")
             return states.toArrow()

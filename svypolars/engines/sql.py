@@ -5,108 +5,22 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import polars as pl
 
 from svypolars.engines.base import Aggregate, Engine
 from svypolars.engines.folds import order_among
-from svypolars.engines.operations import SQL_TYPES
 from svypolars.engines.portable import portable, translated
+from svypolars.engines.queries import SOURCE, Query, Select
 from svypolars.errors import SurveyError
 from svypolars.expressions.columns import HIDDEN, Sql
-from svypolars.expressions.tree import TRUE, Expr, Lookup, key_names, lookups_in
+from svypolars.expressions.parts import PART, in_stages
+from svypolars.expressions.tree import TRUE, Expr, key_names
 
-SOURCE = "svypolars_rows"
-# A template that repeats an argument doubles the text at each level of nesting.
-_LONGEST_EXPRESSION = 2**22
 # A database plans one sum in the time that BLAS takes for thousands of rows, and very many sums more slowly still.
 _FEW_SUMS, _MOST_SUMS, _ROWS_PER_SUM = 32, 1_000, 2_000
-
-
-class Query:
-    """The text of one query, and the lookup tables that it joins."""
-
-    def __init__(self, engine: SqlEngine, expressions: Sequence[Expr]) -> None:
-        self._engine = engine
-        self._names: dict[Lookup, str] = {}
-        self.tables: dict[str, pl.DataFrame] = {}
-        self._source = SOURCE
-        for number, (table, lookups) in enumerate(lookups_in(expressions).items()):
-            alias, keys = f"lookup_{number}", key_names(len(table.keys))
-            values = {f"value_{place}": lookup.values for place, lookup in enumerate(lookups)}
-            self.tables[alias] = pl.DataFrame(dict(zip(keys, table.frame.get_columns(), strict=True)) | values)
-            self._names |= {lookup: f"{alias}.{name}" for lookup, name in zip(lookups, values, strict=True)}
-            matches = " AND ".join(
-                f"{self.emit(key)} IS NOT DISTINCT FROM {alias}.{name}"
-                for key, name in zip(table.keys, keys, strict=True)
-            )
-            self._source += f"\nLEFT JOIN {alias} ON {matches}"
-
-    def emit(self, node: Expr) -> str:
-        """An expression's text. Names and values of the user's are always quoted."""
-        if node.op == "column":
-            return self._engine.column(node.value)
-        if node.op == "lookup":
-            return self._names[node.value]
-        if node.op == "literal":
-            return self._literal(node.value)
-        parts = [self.emit(arg) for arg in node.args]
-        if node.op in ("and", "or"):
-            return _balanced(parts, node.op.upper())
-        if node.op == "digest":  # Spark's hash passes over a null, wherever it stands.
-            return self._engine.templates["digest"].format(", ".join(f"({part}) IS NULL, {part}" for part in parts))
-        if sum(map(len, parts)) > _LONGEST_EXPRESSION:
-            raise SurveyError(f"An expression is nested too deeply for {self._engine.name}. Store a part as a column.")
-        return self._engine.templates[node.op].format(*parts, *self._options(node))
-
-    def _options(self, node: Expr) -> list[object]:
-        quote = self._engine.quote_text
-        if node.op == "cast":
-            return [SQL_TYPES.get(node.value) or self._engine.templates[node.value]]
-        if node.op == "trim":
-            return [node.value[0], quote(node.value[1])]
-        return (
-            [*map(quote, node.value)]
-            if node.op == "replace"
-            else [quote(node.value) if node.op == "matches" else node.value]
-        )
-
-    def _literal(self, value: float | str | bool) -> str:
-        if isinstance(value, str):
-            return self._engine.quote_text(value)
-        if isinstance(value, int):
-            return f"({value})" if value < 0 else str(value).lower()
-        if not math.isfinite(value):
-            return f"CAST('{value}' AS DOUBLE)"
-        # With an exponent a constant is a double; without, a decimal.
-        text = repr(value) if "e" in repr(value) else f"{value!r}e0"
-        return f"({text})" if text.startswith("-") else text
-
-    def select(self, items: Sequence[str], where: Expr = TRUE, keys: int = 0, limit: int | None = None) -> str:
-        """SELECT `items`, grouped by the first `keys` of them."""
-        hint = self._engine.templates["lookups"].format(", ".join(self.tables)) if self.tables else ""
-        text = f"SELECT{hint}\n    " + ",\n    ".join(items) + f"\nFROM {self._source}"
-        if where != TRUE:
-            text += f"\nWHERE {self.emit(where)}"
-        text += f"\nGROUP BY {positions(keys)}" if keys else ""
-        return text + (f"\nLIMIT {limit}" if limit else "")
-
-    def named(self, names: Sequence[str], values: Sequence[Expr]) -> list[str]:
-        """Select items; the names must already be safe."""
-        return [f"{self.emit(value)} AS {name}" for name, value in zip(names, values, strict=True)]
-
-
-def positions(count: int) -> str:
-    """The first `count` items of a select list, as a GROUP BY names them."""
-    return ", ".join(str(place + 1) for place in range(count))
-
-
-def _balanced(parts: Sequence[str], word: str) -> str:
-    if len(parts) <= 8:
-        return "(" + f" {word} ".join(parts) + ")"
-    half = len(parts) // 2
-    return f"({_balanced(parts[:half], word)} {word} {_balanced(parts[half:], word)})"
 
 
 class SqlEngine(Engine):
@@ -114,8 +28,8 @@ class SqlEngine(Engine):
 
     in_database = True
     templates: ClassVar[Mapping[str, str]]
-    """The text of each operation, of `distinct` (value, limit), of the hint that `lookups` are small, and of
-    the clause that brings each cluster's rows `together`."""
+    """The text of each operation, of `distinct` (value, limit), of a `string` and a `double` constant, of a value that
+    is `named` (value, name, the text that uses it), and of one that the optimizer must compute `once`."""
 
     @abstractmethod
     def quote_name(self, name: str) -> str:
@@ -126,11 +40,11 @@ class SqlEngine(Engine):
         """A string."""
 
     @abstractmethod
-    def _table(self, text: str, tables: Mapping[str, pl.DataFrame]) -> Any:
+    def _table(self, select: Select) -> Any:
         """The engine's own lazy table for a query."""
 
     @abstractmethod
-    def _fetch(self, purpose: str, text: str, tables: Mapping[str, pl.DataFrame]) -> pl.DataFrame: ...
+    def _fetch(self, purpose: str, select: Select) -> pl.DataFrame: ...
 
     @abstractmethod
     def _over(self, table: Any, enums: Mapping[str, pl.DataType]) -> SqlEngine:
@@ -158,13 +72,8 @@ class SqlEngine(Engine):
             function = "covar_pop" if aggregate.kind == "covariance" else aggregate.kind
             args = ", ".join(map(query.emit, aggregate.args)) or "*"
             items.append(f"{function}({args}) AS {aggregate.kind}_{position}")
-        found = self._grouped(purpose, query, items, where, len(keys), limit)
-        return found.with_columns(self._restored(found.to_series(place), key) for place, key in enumerate(keys))
-
-    def _grouped(
-        self, purpose: str, query: Query, items: Sequence[str], where: Expr, keys: int, limit: int | None
-    ) -> pl.DataFrame:
-        return self._fetch(purpose, query.select(items, where, keys, limit), query.tables)
+        totals = self._fetch(purpose, replace(query.select(items, where), groups=len(keys), limit=limit))
+        return totals.with_columns(self._restored(totals.to_series(place), key) for place, key in enumerate(keys))
 
     def levels(self, wanted: Sequence[tuple[Expr, Expr]], where: Expr, limit: int) -> list[pl.Series]:
         query = Query(self, [where, *(part for pair in wanted for part in pair)])
@@ -175,7 +84,7 @@ class SqlEngine(Engine):
             + f" AS {name}"
             for name, (value, condition) in zip(key_names(len(wanted)), wanted, strict=True)
         ]
-        found = self._fetch("find the levels", query.select(items, where), query.tables)
+        found = self._fetch("find the levels", replace(query.select(items, where), groups=0))
         return [
             self._restored(column.explode().drop_nulls(), value).head(limit).sort()
             for column, (value, _) in zip(found.get_columns(), wanted, strict=True)
@@ -183,8 +92,9 @@ class SqlEngine(Engine):
 
     def largest_group(self, keys: Sequence[Expr]) -> int:
         query = Query(self, keys)
-        sizes = query.select([*query.named(key_names(len(keys)), keys), "count(*) AS size"], keys=len(keys))
-        return int(self._fetch("size the largest unit", f"SELECT max(size) FROM ({sizes})", query.tables).item())
+        sizes = query.select([*query.named(key_names(len(keys)), keys), "-count(*) AS minus_size"])
+        largest = self._fetch("size the largest unit", replace(sizes, groups=len(keys), order="minus_size", limit=1))
+        return -int(largest[0, -1])
 
     def uncast(self, values: Sequence[Expr]) -> list[Expr]:
         """A fold's inputs, without the casts that a `Batch` makes itself."""
@@ -192,15 +102,14 @@ class SqlEngine(Engine):
             value.args[0] if value.op == "float" and self.columns.read_plainly(value) else value for value in values
         ]
 
-    def row_query(self, values: Sequence[Expr], where: Expr) -> tuple[str, dict[str, pl.DataFrame]]:
-        """The query whose rows a fold reads, and its lookup tables."""
+    def row_query(self, values: Sequence[Expr], where: Expr) -> Select:
+        """The query whose rows a fold reads."""
         query = Query(self, [*values, where])
         items = query.named([f"value_{place}" for place in range(len(values))], values)
-        order = ""
-        if (key := order_among(values)) is not None:
-            clause = self.templates["together"] if key.op == "cluster" else "\nORDER BY {} ASC"
-            order = clause.format(f"value_{values.index(key)}")
-        return query.select(items or ["0 AS nothing"], where) + order, query.tables
+        select = query.select(items or ["0 AS nothing"], where)
+        if (key := order_among(values)) is None:
+            return select
+        return replace(select, order=f"value_{values.index(key)}", only_together=key.op == "cluster")
 
     def _check_distinct(self, names: Sequence[str]) -> None:
         seen: dict[str, str] = {}
@@ -219,13 +128,29 @@ class SqlEngine(Engine):
         self, added: Mapping[str, str], query: Query, enums: Mapping[str, pl.DataType], where: Expr = TRUE
     ) -> SqlEngine:
         self._check_names(list(added))
-        items = {name: f"{SOURCE}.{self.quote_name(name)}" for name in self.columns.types} | dict(added)
-        text = query.select([f"{value} AS {self.quote_name(name)}" for name, value in items.items()], where)
+        # Parts last only until the value that they belong to is added.
+        is_stage = any(name.startswith(PART) for name in added)
+        names = [name for name in self.columns.types if is_stage or not name.startswith(PART)]
+        items = {name: f"{SOURCE}.{self.quote_name(name)}" for name in names} | dict(added)
+        select = query.select([f"{value} AS {self.quote_name(name)}" for name, value in items.items()], where)
         kept = {name: kind for name, kind in self.columns.types.items() if kind == pl.Enum and name not in added}
-        return self._over(self._table(text, query.tables), kept | dict(enums))
+        return self._over(self._table(select), kept | dict(enums))
+
+    def _translated(self, value: pl.Expr | Sql | Expr) -> pl.Expr | Sql | Expr:
+        return translated(value, self.columns)
+
+    def _ready_for(self, texts: Sequence[str]) -> SqlEngine:
+        """The table on which some SQL of the engine's own can run."""
+        return self
 
     def with_columns(self, named: Mapping[str, pl.Expr | Sql | Expr]) -> SqlEngine:
-        named = {name: translated(value, self.columns) for name, value in named.items()}
+        stages, named = in_stages({name: self._translated(value) for name, value in named.items()})
+        engine = self._ready_for([value.text for value in named.values() if isinstance(value, Sql)])
+        for stage in stages:
+            engine = engine._with_values({name: Expr("once", part) for name, part in stage.items()})
+        return engine._with_values(named)
+
+    def _with_values(self, named: Mapping[str, pl.Expr | Sql | Expr]) -> SqlEngine:
         query = Query(self, [value for value in named.values() if isinstance(value, Expr)])
         added, enums = {}, {}
         for name, value in named.items():
@@ -238,16 +163,16 @@ class SqlEngine(Engine):
                 added[name] = f"({portable(value, self.quote_name, self.quote_text)})"
                 continue
             added[name] = query.emit(value)
-            kind = (
-                value.value.values.dtype
-                if value.op == "lookup"
-                else self.columns.types.get(value.value)
-                if value.op == "column"
-                else None
-            )
-            if kind == pl.Enum:
+            if isinstance(kind := self._known_type(value), pl.Enum):
                 enums[name] = kind
         return self._derived(added, query, enums)
+
+    def _known_type(self, value: Expr) -> pl.DataType | None:
+        if value.op == "lookup":
+            return value.value.values.dtype
+        if value.op == "enum":
+            return pl.Enum(value.value)
+        return self.columns.types[value.value] if value.op == "column" else None
 
     def with_running(self, named: Mapping[str, Expr], order: Expr, code: Expr) -> SqlEngine:
         query = Query(self, [order, code, *named.values()])
@@ -257,7 +182,7 @@ class SqlEngine(Engine):
             return f"sum({query.emit(value)}) OVER ({window} RANGE BETWEEN {start} AND CURRENT ROW)"
 
         added = {
-            name: f"{total(value, 'UNBOUNDED PRECEDING')} - {total(value, 'CURRENT ROW')} / 2"
+            name: f"{total(value, 'UNBOUNDED PRECEDING')} - {total(value, 'CURRENT ROW')} / 2e0"
             for name, value in named.items()
         }
         return self._derived(added, query, {})
@@ -265,7 +190,7 @@ class SqlEngine(Engine):
     def numbered(self, name: str) -> SqlEngine:
         plain = [key for key, kind in self.columns.types.items() if not kind.is_nested() and kind != pl.Object]
         exact = (
-            self.column(key) if self.columns.types[key] == pl.String else f"{SOURCE}.{self.quote_name(key)}"
+            f"{SOURCE}.{self.quote_name(key)}" if self.columns.types[key] == pl.Enum else self.column(key)
             for key in plain
         )
         order = ", ".join(f"{key} ASC NULLS FIRST" for key in exact)
@@ -280,18 +205,18 @@ class SqlEngine(Engine):
         return self if where == TRUE else self._derived({}, Query(self, [where]), {}, where)
 
     def head(self, rows: int) -> SqlEngine:
-        return self._over(self._table(f"SELECT * FROM {SOURCE} LIMIT {rows}", {}), {})
+        return self._over(self._table(Select(["*"], limit=rows)), {})
 
     def export(self, added: Mapping[str, Expr], where: Expr) -> Any:
         self._check_names(list(added))
         query = Query(self, [*added.values(), where])
         own = [f"{SOURCE}.{self.quote_name(name)}" for name in self.columns.types if not name.startswith(HIDDEN)]
         items = own + query.named([self.quote_name(name) for name in added], list(added.values()))
-        return self._table(query.select(items, where), query.tables)
+        return self._table(query.select(items, where))
 
     def collect(self, names: Sequence[str] | None = None) -> pl.DataFrame:
         values = [Expr("column", value=name) for name in (self.columns.types if names is None else names)]
-        found = self._fetch("collect the rows", *self.row_query(values, TRUE)).get_columns()
+        found = self._fetch("collect the rows", self.row_query(values, TRUE)).get_columns()
         return pl.DataFrame(
             [self._restored(series, value).alias(value.value) for series, value in zip(found, values, strict=True)]
         )

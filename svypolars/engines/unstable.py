@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import io
-import os
 import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -58,11 +55,20 @@ def is_by_row(expression: pl.Expr) -> bool:
     return expression.meta.is_row_separable()
 
 
-def reads_only_files(frame: pl.LazyFrame) -> bool:
-    """Whether its sources are local Parquet or Arrow files, of which a lazy frame remembers the metadata."""
-    plan = frame.explain(optimized=False)
-    paths = re.findall(r"(?:Parquet|Ipc) SCAN \[(.*?)(?:, [^\]]*)?\]", plan)
-    return bool(paths) and all(map(os.path.isfile, paths)) and not re.search(r"DF \[|PYTHON|python_udf", plan)
+def scans_of(frame: pl.LazyFrame) -> list[list[str]]:
+    """The paths of each scan in a plan. A scan that does not tell them has none."""
+    plan = frame._ldf.visit()
+    scans: list[list[str]] = []
+    left = [plan.get_node()]
+    while left:
+        plan.set_node(left.pop())
+        left += (inputs := plan.get_inputs())
+        try:
+            if not inputs and hasattr(leaf := plan.view_current_node(), "paths"):
+                scans.append([*map(str, leaf.paths)])
+        except NotImplementedError:
+            scans.append([])
+    return scans
 
 
 def streamed_rows(frame: pl.LazyFrame) -> int:
@@ -71,10 +77,3 @@ def streamed_rows(frame: pl.LazyFrame) -> int:
     if re.search(r"SORT BY|AGGREGATE|UNIQUE|\.over\(|\.rank\(", plan):
         return 0
     return sum(map(int, re.findall(r"ESTIMATED ROWS: (\d+)", plan)))
-
-
-def afresh(frame: pl.LazyFrame) -> pl.LazyFrame:
-    """The same plan, without what it remembers of its files."""
-    with contextlib.suppress(pl.exceptions.PolarsError):
-        return pl.LazyFrame.deserialize(io.BytesIO(frame.serialize()))
-    return frame

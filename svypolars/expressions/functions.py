@@ -119,7 +119,7 @@ def part(unit: str, item: Typed) -> Typed:
         value = floored(floored(as_kind(item, "time"), _MICROS[unit])[0], 24 if unit == "hour" else 60)[1]
     else:
         raise OutsideError
-    return Typed(value, "int", 31)
+    return Typed(value, "int", 2**31)
 
 
 def shifted(item: Typed, count: int, unit: str) -> Typed:
@@ -155,4 +155,4 @@ def boundaries(unit: str, start: Typed, end: Typed) -> Typed:
             raise OutsideError
         return floored(as_kind(item, "time"), _MICROS[unit])[0]
 
-    return Typed(position(end) - position(start), "int", 48)
+    return Typed(position(end) - position(start), "int", 2**48)

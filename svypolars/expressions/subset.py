@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import logging
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import polars as pl
 import sqlglot
 from sqlglot import exp
 
-from svypolars.expressions import functions, typed
+from svypolars.errors import SurveyError
+from svypolars.expressions import doubts, functions, typed
 from svypolars.expressions.columns import Columns
-from svypolars.expressions.tree import TRUE, Expr, compare, lift, literal, when
+from svypolars.expressions.doubts import Doubt
+from svypolars.expressions.parts import Parts
+from svypolars.expressions.tree import TRUE, Expr, compare, lift, literal
 from svypolars.expressions.typed import NULL, OutsideError, Typed, as_kind, cast, real
 
 _ARITHMETIC = {"add": "+", "sub": "-", "mul": "*", "div": "/", "intdiv": "//", "mod": "%"}
 _COMPARISONS = {"eq": "==", "neq": "!=", "lt": "<", "lte": "<=", "gt": ">", "gte": ">="}
 _REAL = {"sqrt": "sqrt", "exp": "exp", "ln": "log", "sin": "sin", "cos": "cos", "tan": "tan", "atan": "atan"}
-_FOLDED = {"coalesce": "coalesce", "least": "smaller", "greatest": "larger"}
 _PARTS = (
     "year",
     "month",
@@ -52,8 +57,15 @@ _TYPES |= {
     "TIMESTAMPNTZ": "time",
     "TIMESTAMP": "time",
 }
-# Some meanings repeat an argument, so a tree can be far larger than its text.
-_MOST_NODES = 20_000
+_READ_THE_CLOCK = frozenset(
+    [*_PARTS, "dayofweekiso", "extract", "timestamptrunc", "datetrunc", "datediff", "anonymous"]
+)
+# DuckDB's own limit. Polars takes time cubic in the depth to read SQL.
+_DEEPEST = 1_000
+# The parser makes about 25 calls for each level of brackets.
+_MOST_CALLS = 30 * _DEEPEST
+_FEW_BRANCHES = 8
+_RECURSING = threading.RLock()
 
 
 def _flag(value: Expr) -> Typed:
@@ -70,9 +82,32 @@ class _Reader:
 
     columns: Columns
     reached: Expr = TRUE
+    parts: Parts = field(default_factory=Parts)
+    doubts: list[Doubt] = field(default_factory=list)
+    _known: dict[int, tuple[Any, Typed]] = field(default_factory=dict)
 
     def __call__(self, node: Any) -> Typed:
+        """Each node is read once, and its value is short, however often the operations around it repeat it."""
+        if id(node) not in self._known:
+            item = self._read(node)
+            self._known[id(node)] = node, replace(item, value=self.parts.short(item.value))
+        return self._known[id(node)][1]
+
+    def _within(self, condition: Expr) -> _Reader:
+        return replace(self, reached=self.parts.short(self.reached & condition))
+
+    def _doubt(self, doubt: Doubt) -> None:
+        self.doubts.append(doubt if doubt.rows == TRUE else replace(doubt, rows=self.reached & doubt.rows))
+
+    def _check_zones(self, node: Any) -> None:
+        kinds = (self.columns.types.get(self.name_of(column) or "") for column in node.find_all(exp.Column))
+        if any(isinstance(kind, pl.Datetime) and kind.time_zone not in (None, "UTC", "Etc/UTC") for kind in kinds):
+            self._doubt(doubts.LOCAL_TIME)
+
+    def _read(self, node: Any) -> Typed:
         key = getattr(node, "key", None)
+        if key in _READ_THE_CLOCK:
+            self._check_zones(node)
         if key in _ARITHMETIC:
             if isinstance(step := node.expression, exp.Interval) and key in ("add", "sub"):
                 if not (step.name.isdecimal() and isinstance(step.this, exp.Literal) and step.unit):
@@ -80,13 +115,14 @@ class _Reader:
                 return functions.shifted(
                     self(node.this), int(step.name) * (1 if key == "add" else -1), functions.unit_of(step.unit.name)
                 )
-            return typed.arithmetic(_ARITHMETIC[key], self(node.this), self(node.expression))
+            left, right = self(node.this), self(node.expression)
+            if key == "intdiv" and not (left.is_integer and right.is_integer):
+                self._doubt(doubts.FLOAT_DIVISION)
+            return typed.arithmetic(_ARITHMETIC[key], left, right)
         if key in _COMPARISONS:
             return self._compared(_COMPARISONS[key], node.this, node.expression)
         if key in _REAL:
             return Typed(Expr(_REAL[key], real(self(node.this))), "float")
-        if key in _FOLDED:
-            return typed.folded(_FOLDED[key], [*map(self, [node.this, *node.expressions])])
         if key in _PARTS or key == "dayofweekiso":
             return functions.part("isodow" if key == "dayofweekiso" else functions.unit_of(key), self(node.this))
         method: Callable[[Any], Typed] | None = getattr(self, f"read_{key}", None)
@@ -107,10 +143,6 @@ class _Reader:
         return names[0] if len(names) == 1 else None
 
     def _compared(self, op: str, left: Any, right: Any) -> Typed:
-        names = [name for name in map(self.name_of, (left, right)) if name]
-        kinds = [self.columns.types[name] for name in names]
-        if len(names) == 2 and isinstance(kinds[0], pl.Enum) and kinds[0] == kinds[1]:
-            return _flag(Expr(op, *map(self.columns.ordering, names)))
         return typed.compared(op, self(left), self(right))
 
     def _condition(self, node: Any) -> Expr:
@@ -151,6 +183,24 @@ class _Reader:
             replace(item, value=-item.value) if item.kind == "float" else typed.arithmetic("-", typed.constant(0), item)
         )
 
+    def read_coalesce(self, node: Any) -> Typed:
+        items, reader = [], self
+        for argument in (node.this, *node.expressions):
+            items.append(reader(argument))
+            reader = reader._within(~Expr("not_null", items[-1].value))
+        return typed.folded("coalesce", items, self.parts.short)
+
+    def read_least(self, node: Any) -> Typed:
+        items = [*map(self, [node.this, *node.expressions])]
+        if node.key == "least":
+            return typed.folded("smaller", items, self.parts.short)
+        greatest = typed.folded("larger", items, self.parts.short)
+        if greatest.kind == "float":
+            self._doubt(doubts.not_a_number(greatest.value, "greatest"))
+        return greatest
+
+    read_greatest = read_least
+
     def read_and(self, node: Any) -> Typed:
         return _flag(Expr(node.key, *map(self._condition, node.flatten())))
 
@@ -183,19 +233,30 @@ class _Reader:
     def read_in(self, node: Any) -> Typed:
         if not node.expressions:
             raise OutsideError
-        first, *rest = typed.alike([*map(self, [node.this, *node.expressions])])[0]
-        return _flag(Expr("or", *(compare(first, "==", own) for own in rest)))
+        return typed.among(self(node.this), [*map(self, node.expressions)], self.parts.named)
+
+    def _first(self, conditions: Sequence[Expr], values: Sequence[Expr], otherwise: Expr) -> Expr:
+        """The value of the first condition that holds. Many are taken in runs, which keeps the tree shallow."""
+        if len(conditions) > _FEW_BRANCHES:
+            runs = [slice(start, start + _FEW_BRANCHES) for start in range(0, len(conditions), _FEW_BRANCHES)]
+            in_run = [self.parts.short(Expr("or", *conditions[run])) for run in runs]
+            of_run = [self._first(conditions[run][:-1], values[run][:-1], values[run][-1]) for run in runs]
+            return self._first(in_run, of_run, otherwise)
+        for condition, value in zip(conditions[::-1], values[::-1], strict=True):
+            otherwise = Expr("when", condition, value, otherwise)
+        return self.parts.short(otherwise)
 
     def _chosen(self, pairs: list[tuple[Callable[[_Reader], Expr], Any]], otherwise: Any) -> Typed:
-        conditions, items, reader = [], [], self
-        for condition, result in pairs:
-            conditions.append(condition(reader))
-            items.append(replace(reader, reached=reader.reached & conditions[-1])(result))
-            reader = replace(reader, reached=reader.reached & ~_is_true(conditions[-1]))
-        (*values, value), kind = typed.alike([*items, reader(otherwise or exp.Null())])
-        for flag, own in zip(conditions[::-1], values[::-1], strict=True):
-            value = Expr("when", flag, own, value)
-        return replace(kind, value=value)
+        conditions, reader = [], self
+        for condition, _ in pairs:
+            conditions.append(self.parts.short(condition(reader)))
+            reader = reader._within(~_is_true(conditions[-1]))
+        numbers = [literal(number) for number in range(len(pairs) + 1)]
+        branch = self._first(conditions, numbers[:-1], numbers[-1])
+        results = [*(result for _, result in pairs), otherwise or exp.Null()]
+        items = [self._within(Expr("==", branch, at))(result) for at, result in zip(numbers, results, strict=True)]
+        (*values, last), shared = typed.alike(items)
+        return replace(shared, value=self._first(conditions, values, last))
 
     def read_case(self, node: Any) -> Typed:
         def condition(test: Any, reader: _Reader) -> Expr:
@@ -215,7 +276,17 @@ class _Reader:
     def read_cast(self, node: Any) -> Typed:
         if node.to.expressions or (to := _TYPES.get(getattr(node.to.this, "name", ""))) is None:
             raise OutsideError
-        return typed.converted(self(node.this), to, self.reached if node.key == "cast" else None)
+        item = self(node.this)
+        result = typed.converted(item, to, self.reached if node.key == "cast" else None)
+        if item.kind == "float" and result.kind == "int" and not item.is_whole:
+            inside = node.this.walk(prune=lambda part: part.key in ("floor", "ceil", "trunc", "cast", "trycast"))
+            is_quotient = any(isinstance(part, exp.Div) for part in inside)
+            self._doubt(doubts.QUOTIENT_CAST if is_quotient else doubts.fraction_cast(item))
+        elif item.kind == "text" and node.key == "trycast" and result.kind in ("int", "float"):
+            self._doubt(doubts.loose_text(item.value, result.value, result.kind == "int"))
+        elif item.kind == "time":
+            self._check_zones(node)
+        return result
 
     read_trycast = read_cast
 
@@ -224,14 +295,18 @@ class _Reader:
         digits = int(functions.fixed(self(given), "int")) if given else 0
         if abs(digits) > 18 or (node.key != "round" and given):
             raise OutsideError
-        if item.kind == "int" and digits >= 0:
+        if (item.kind == "int" or item.widened) and digits >= 0:
             return item
         x = real(item)
         if node.key == "round":
             value = typed.rounded(x, digits, item.places is not None)
-            return Typed(cast(value, "int64"), "int") if item.kind == "int" else Typed(value, "float")
-        down, up = Expr("floor", x), -Expr("floor", -x)
-        return Typed({"floor": down, "ceil": up, "trunc": when(compare(x, "<", 0), up, down)}[node.key], "float")
+            if item.kind == "int":
+                return Typed(cast(value, "int64"), "int")
+            if item.places is None:
+                self._doubt(doubts.halves(x, digits))
+            return Typed(value, "float", whole=digits <= 0 or item.is_whole)
+        forms = {"floor": Expr("floor", x), "ceil": -Expr("floor", -x), "trunc": typed.truncated(x)}
+        return Typed(forms[node.key], "float", whole=True)
 
     read_floor = read_ceil = read_trunc = read_round
 
@@ -241,6 +316,7 @@ class _Reader:
 
     def read_sign(self, node: Any) -> Typed:
         x = real(self(node.this))
+        self._doubt(doubts.not_a_number(x, "sign"))
         return Typed(
             cast(compare(x, ">", 0) & compare(x, "<=", math.inf), "int64") - cast(compare(x, "<", 0), "int64"), "int", 1
         )
@@ -265,7 +341,7 @@ class _Reader:
     read_upper = read_lower
 
     def read_length(self, node: Any) -> Typed:
-        return Typed(functions.length(self(node.this)), "int", 31)
+        return Typed(functions.length(self(node.this)), "int", 2**31)
 
     def read_trim(self, node: Any) -> Typed:
         letters = functions.fixed(self(node.expression)) if node.expression else " "
@@ -274,8 +350,10 @@ class _Reader:
         return Typed(Expr("trim", text, value=(side, letters)) if letters else text, "text")
 
     def read_substring(self, node: Any) -> Typed:
-        size = node.args.get("length")
-        return functions.substring(self(node.this), self(node.args.get("start")), self(size) if size else None)
+        start, size = self(node.args.get("start")), node.args.get("length")
+        if start.kind == "int" and (start.constant is None or start.constant < 0):
+            self._doubt(doubts.from_the_end(start))
+        return functions.substring(self(node.this), start, self(size) if size else None)
 
     def read_left(self, node: Any) -> Typed:
         return functions.edge(self(node.this), self(node.expression), node.key == "left")
@@ -290,8 +368,8 @@ class _Reader:
         return Typed(Expr("||", typed.text_of(self(node.this)), typed.text_of(self(node.expression))), "text")
 
     def read_concat(self, node: Any) -> Typed:
-        parts = (Expr("coalesce", typed.text_of(self(own)), literal("")) for own in node.expressions)
-        return Typed(functools.reduce(lambda a, b: Expr("||", a, b), parts, literal("")), "text")
+        texts = [Expr("coalesce", typed.text_of(self(part)), literal("")) for part in node.expressions]
+        return Typed(typed.in_pairs("||", texts or [literal("")], self.parts.short), "text")
 
     def read_replace(self, node: Any) -> Typed:
         old, new = (functions.fixed(self(own)) for own in (node.expression, node.args.get("replacement")))
@@ -330,39 +408,74 @@ class _Reader:
         raise OutsideError
 
 
+@contextlib.contextmanager
+def _room_to_recurse() -> Iterator[None]:
+    """Python's usual limit would stop the parser at some 40 levels of brackets."""
+    with _RECURSING:
+        usual = sys.getrecursionlimit()
+        sys.setrecursionlimit(usual + _MOST_CALLS)
+        try:
+            yield
+        except RecursionError:
+            raise _too_deep() from None
+        finally:
+            sys.setrecursionlimit(usual)
+
+
+def _too_deep() -> SurveyError:
+    return SurveyError(f"The SQL nests more than {_DEEPEST:,} operations. Split it over several columns.")
+
+
 @functools.lru_cache(maxsize=256)
 def _parsed(text: str) -> Any:
     logger = logging.getLogger("sqlglot")
     was_off, logger.disabled = logger.disabled, True
     try:
         return sqlglot.parse_one(text, read="duckdb")
-    except Exception:  # noqa: BLE001  (on text that is no SQL, the parser fails in many ways; the engine then says why)
+    except Exception as error:  # noqa: BLE001  (on text that is no SQL, it fails in many ways; the engine then says why)
+        if isinstance(error, RecursionError) or isinstance(error.__cause__, RecursionError):
+            raise _too_deep() from None
         return None
     finally:
         logger.disabled = was_off
 
 
-def _size(node: Expr, known: dict[int, int]) -> int:
-    if id(node) not in known:
-        known[id(node)] = 1 + sum(_size(arg, known) for arg in node.args)
-    return known[id(node)]
-
-
-def everyday(text: str, columns: Columns) -> Expr | None:
-    """None where any part is outside the subset."""
-    node, reader = _parsed(text), _Reader(columns)
-    try:
-        if node is not None and (name := reader.name_of(node)):
-            return Expr("column", value=name)
-        found = typed.stored(reader(node))
-        return found if found != NULL and _size(found, {}) <= _MOST_NODES else None
-    except (OutsideError, RecursionError):
-        return None
-
-
-def depth_of(text: str) -> int:
+def _depth(node: Any) -> int:
     """How deeply the operations of some SQL nest. A chain of sums nests once for each term."""
-    level, depth = [node] if (node := _parsed(text)) else [], 0
+    level, depth = [node], 0
     while level:
-        level, depth = [child for own in level for child in own.iter_expressions()], depth + 1
+        level, depth = [child for parent in level for child in parent.iter_expressions()], depth + 1
     return depth
+
+
+@dataclass(frozen=True)
+class Translation:
+    """SQL as a row expression, with one doubt for each way in which it may surprise its author."""
+
+    value: Expr
+    doubts: Sequence[Doubt] = ()
+
+
+def _merged(reader: _Reader) -> list[Doubt]:
+    alike: dict[Doubt, list[Expr]] = {}
+    for doubt in reader.doubts:
+        alike.setdefault(replace(doubt, rows=TRUE), []).append(doubt.rows)
+    return [
+        doubt if TRUE in rows else replace(doubt, rows=reader.parts.whole(Expr("or", *rows)))
+        for doubt, rows in alike.items()
+    ]
+
+
+def everyday(text: str, columns: Columns) -> Translation | None:
+    """None where any part is outside the subset. Length and depth never put it outside."""
+    reader = _Reader(columns)
+    with _room_to_recurse(), contextlib.suppress(OutsideError):
+        if (node := _parsed(text)) is None:
+            return None
+        if _depth(node) > _DEEPEST:
+            raise _too_deep()
+        if name := reader.name_of(node):
+            return Translation(Expr("column", value=name))
+        if (value := typed.stored(reader(node))) != NULL:
+            return Translation(reader.parts.whole(value), _merged(reader))
+    return None

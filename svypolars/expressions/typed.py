@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import datetime
-import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -31,6 +30,7 @@ _WIDTHS = {
 _NULL_AS = {"flag": "boolean", "int": "int64", "float": "float64", "text": "text", "date": "int64", "time": "int64"}
 _NUMBER = r"\A[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?|(?i:inf|infinity|nan))\z"
 NULL = Expr("null")
+_MOST_64 = 2**63 - 1
 
 
 class OutsideError(Exception):
@@ -41,14 +41,38 @@ class OutsideError(Exception):
 class Typed:
     """A date is held as its days since 1970, and a time as its microseconds, in UTC if it has a zone.
 
-    An integer is below 2 to the power `bits`. A float may be a `single` one's, or a decimal's of so many `places`.
+    A float may be a `single` one's, or a decimal's of so many `places`.
     """
 
     value: Expr
     kind: Kind
-    bits: int = 63
+    most: int = _MOST_64
+    """How far an integer can be from 0."""
     single: bool = False
     places: int | None = None
+    whole: bool = False
+    """Whether a float is known to have no fraction."""
+    widened: bool = False
+    """Whether a float stands for an integer that might not fit in one."""
+    levels: tuple[str, ...] | None = None
+    """The labels of an Enum, in their order."""
+    choices: frozenset[str] | None = None
+    """All that some text can be, if it comes from constants."""
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it is an integer that may pass 64 bits."""
+        return self.kind == "int" and self.most > _MOST_64
+
+    @property
+    def is_integer(self) -> bool:
+        """Whether SQL computes with it as an integer."""
+        return self.kind in ("int", "flag", "null") or self.widened
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it is known to be a number without a fraction."""
+        return self.is_integer or self.whole or self.places == 0
 
     @property
     def constant(self) -> Any:
@@ -70,10 +94,11 @@ def _has_type(value: Expr, to: str) -> bool:
 def constant(value: float | str | bool) -> Typed:
     """A Python value."""
     if isinstance(value, bool | str):
-        return Typed(literal(value), "text" if isinstance(value, str) else "flag")
+        choices = frozenset([value]) if isinstance(value, str) else None
+        return Typed(literal(value), "text" if choices else "flag", choices=choices)
     if isinstance(value, int) and abs(value) < 2**63:
-        return Typed(literal(value), "int", abs(value).bit_length())
-    return Typed(lift(float(value)), "float")
+        return Typed(literal(value), "int", abs(value))
+    return Typed(lift(float(value)), "float", whole=float(value).is_integer())
 
 
 def column(columns: Columns, name: str) -> Typed:
@@ -81,7 +106,7 @@ def column(columns: Columns, name: str) -> Typed:
     kind, value = columns.types[name], Expr("column", value=name)
     if kind.base_type() in _WIDTHS:
         bits = _WIDTHS[kind.base_type()]  # type: ignore[index]
-        return Typed(cast(value, "int64" if bits < 64 else "wide"), "int", bits)
+        return Typed(cast(value, "int64" if bits < 64 else "wide"), "int", 2**bits - (bits >= 63))
     if kind.is_float() or isinstance(kind, pl.Decimal):
         return Typed(columns.number(name), "float", single=kind == pl.Float32, places=getattr(kind, "scale", None))
     if isinstance(kind, pl.Datetime):
@@ -90,16 +115,17 @@ def column(columns: Columns, name: str) -> Typed:
         return Typed(cast(Expr("days", value), "int64"), "date")
     if kind != pl.Boolean and not columns.is_text(name):
         raise OutsideError
-    return (
-        Typed(value, "flag")
-        if kind == pl.Boolean
-        else Typed(value if kind == pl.String else Expr("text", value), "text")
-    )
+    if kind == pl.Boolean:
+        return Typed(value, "flag")
+    levels = tuple(kind.categories) if isinstance(kind, pl.Enum) else None
+    return Typed(value if kind == pl.String else Expr("text", value), "text", levels=levels)
 
 
 def stored(item: Typed) -> Expr:
     """As a column of its own type."""
-    if item.kind == "int" and item.bits > 63:
+    if item.levels:
+        return Expr("enum", item.value, value=item.levels)
+    if item.is_wide:
         return checked(cast(item.value, "int64"), item, TRUE, "fit in 64 bits; cast it to DOUBLE")
     if item.kind in ("date", "time"):
         return Expr("date" if item.kind == "date" else "timestamp", cast(item.value, "int64"))
@@ -156,15 +182,73 @@ def alike(items: Sequence[Typed]) -> tuple[list[Expr], Typed]:
     if single:
         with np.errstate(over="ignore"):
             values = [lift(float(np.float32(own.value))) if own.op == "literal" else own for own in values]
-    bits = max((item.bits for item in items if item.kind == "int"), default=63)
+    known = [item for item in items if item.kind != "null"]
+    shared = Typed(
+        NULL,
+        kind,
+        max(map(_most, items)) if kind == "int" else _MOST_64,
+        single,
+        whole=kind == "float" and all(item.is_whole for item in items),
+        widened=kind == "float" and all(item.is_integer for item in items),
+        levels=_shared_levels(known),
+        choices=None if any(item.choices is None for item in known) else _all_choices(known),
+    )
     if kind in ("int", "date", "time"):
-        values = [cast(own, "wide" if kind == "int" and bits > 63 else "int64") for own in values]
-    return values, Typed(NULL, kind, bits, single)
+        values = [cast(value, "wide" if shared.is_wide else "int64") for value in values]
+    return values, shared
+
+
+def _most(item: Typed) -> int:
+    return item.most if item.kind == "int" else 1
+
+
+def _all_choices(items: Sequence[Typed]) -> frozenset[str]:
+    return frozenset(text for item in items for text in item.choices or ())
+
+
+def _shared_levels(items: Sequence[Typed]) -> tuple[str, ...] | None:
+    """The Enum, if each item is of that Enum or can only be one of its labels."""
+    enums = {item.levels for item in items if item.choices is None}
+    levels = enums.pop() if len(enums) == 1 else None
+    return levels if levels and _all_choices(items).issubset(levels) else None
+
+
+def _positions(values: Sequence[Expr], levels: tuple[str, ...]) -> list[Expr]:
+    """Where labels stand in an Enum, from 1."""
+    return [
+        cast(literal(levels.index(value.value) + 1), "int64")
+        if value.op == "literal"
+        else cast(Expr("position", value, value=levels), "int64")
+        for value in values
+    ]
 
 
 def compared(op: str, left: Typed, right: Typed) -> Typed:
-    """One of the `COMPARISONS`."""
-    return Typed(Expr(op, *alike([left, right])[0]), "flag")
+    """One of the `COMPARISONS`. An Enum and its labels go by the Enum's order."""
+    values, shared = alike([left, right])
+    is_ranked = shared.levels and op not in ("==", "!=")
+    return Typed(Expr(op, *(_positions(values, shared.levels or ()) if is_ranked else values)), "flag")
+
+
+def among(item: Typed, options: Sequence[Typed], named: Callable[[Expr], Expr]) -> Typed:
+    """IN. `named` gives a leaf in place of a value that is read many times."""
+    (first, *rest), shared = alike([item, *options])
+    constants: dict[object, None] = {}
+    others = []
+    for value in rest:
+        bare = value.args[0] if value.op == "cast" and value.value == "int64" else value
+        if bare.op == "literal" and not (isinstance(bare.value, bool) or shared.is_wide):
+            constants[bare.value] = None
+        else:
+            others.append(value)
+    first = named(first) if len(others) > 8 else first
+    tests = [Expr("among", first, value=tuple(constants))] if constants else []
+    return Typed(Expr("or", *tests, *(compare(first, "==", value) for value in others)), "flag")
+
+
+def truncated(value: Expr) -> Expr:
+    """A double without its fraction."""
+    return when(compare(value, "<", 0), -Expr("floor", -value), Expr("floor", value))
 
 
 def rounded(value: Expr, digits: int, is_decimal: bool = False) -> Expr:
@@ -184,20 +268,29 @@ def arithmetic(op: str, left: Typed, right: Typed) -> Typed:
         return Typed(
             Expr(op, cast(left.value, "int64"), cast(right.value, "int64")),
             "int" if kinds[0] == kinds[1] else "date",
-            33,
+            2**33,
         )
     if {*kinds} <= {"int", "flag", "null"} and op != "/":
-        bits = left.bits + right.bits if op == "*" else max(left.bits, right.bits) + (op in "+-")
-        is_small = any(own.constant is not None and own.bits <= 31 for own in (left, right))
-        if bits <= 63 or (bits <= 120 and (op != "*" or is_small)):
-            a, b = (cast(as_kind(own, "int"), "int64" if bits <= 63 else "wide") for own in (left, right))
-            return Typed(Expr(op, a, b), "int", bits)
+        sizes = _most(left), _most(right)
+        most = sizes[0] * sizes[1] if op == "*" else sum(sizes) if op in "+-" else max(sizes)
+        is_small = any(item.constant is not None and _most(item) < 2**31 for item in (left, right))
+        if max(most, *sizes) <= _MOST_64 or (max(most, *sizes) <= 2**120 and (op != "*" or is_small or 1 in sizes)):
+            width = "int64" if max(most, *sizes) <= _MOST_64 else "wide"
+            return Typed(
+                Expr(op, *(cast(as_kind(item, "int"), width) for item in (left, right))), "int", max(most, *sizes)
+            )
     a, b = real(left), real(right)
+    widened = left.is_integer and right.is_integer and op != "/"
+    whole = left.is_whole and right.is_whole and op not in ("/", "//")
+    if widened and op in ("//", "%"):
+        b = when(compare(b, "!=", 0), b, cast(NULL, "float64"))
+        if op == "//":
+            return Typed(truncated(a / b), "float", widened=True)
     if op == "%":
         # Polars has no exact remainder of doubles, so every engine takes this one.
         size, by = Expr("abs", a), Expr("abs", b)
         rest = when(compare(size, "<", by), size, size - by * Expr("floor", size / by))
-        return Typed(when(compare(a, "<", 0), -rest, rest), "float")
+        return Typed(when(compare(a, "<", 0), -rest, rest), "float", whole=whole, widened=widened)
     value, each = (
         Expr("/" if op == "//" else op, a, b),
         [0 if own.kind == "int" else own.places for own in (left, right)],
@@ -205,7 +298,7 @@ def arithmetic(op: str, left: Typed, right: Typed) -> Typed:
     if op in "+-*" and None not in each and any(known := [own or 0 for own in each]):
         places = sum(known) if op == "*" else max(known)
         return Typed(rounded(value, places), "float", places=places)
-    return Typed(value, "float")
+    return Typed(value, "float", whole=whole, widened=widened)
 
 
 def text_of(item: Typed) -> Expr:
@@ -221,7 +314,8 @@ def text_of(item: Typed) -> Expr:
     x = item.value
     is_whole = compare(x, "==", Expr("floor", x)) & compare(Expr("abs", x), "<", 1e16)
     special = Expr("lower", Expr("replace", Expr("text", stored(item)), value=("Infinity", "inf")))
-    return when(is_whole, Expr("||", Expr("text", cast(x, "int64")), literal(".0")), special)
+    digits = Expr("text", cast(x, "int64"))
+    return when(is_whole, digits if item.widened else Expr("||", digits, literal(".0")), special)
 
 
 def checked(result: Expr, source: Typed, reached: Expr, what: str) -> Expr:
@@ -236,6 +330,10 @@ def _parsed(text: Expr, pattern: str, to: str) -> Expr:
     return cast(when(Expr("matches", bare, value=pattern), bare, cast(NULL, "text")), to)
 
 
+def _fits(item: Typed, target: Typed) -> bool:
+    return item.most < target.most or (not item.is_wide and target.most == _MOST_64)
+
+
 def converted(item: Typed, to: str, reached: Expr | None) -> Typed:
     """CAST, in the rows that are `reached`; without them, TRY_CAST."""
     if to == "text":
@@ -247,7 +345,7 @@ def converted(item: Typed, to: str, reached: Expr | None) -> Typed:
         return item if item.kind == "flag" else Typed(compare(real(item), "!=", 0), "flag")
     number = _parsed(item.value, _NUMBER, "float64") if item.kind == "text" else real(item)
     if to.startswith("float"):
-        found = Typed(Expr("float", cast(number, to)), "float", single=to == "float32")
+        found = Typed(Expr("float", cast(number, to)), "float", single=to == "float32", whole=item.is_whole)
     else:
         whole = (
             rounded(number, 0, item.places is not None) if item.kind == "text" or item.places else Expr("even", number)
@@ -256,9 +354,9 @@ def converted(item: Typed, to: str, reached: Expr | None) -> Typed:
             value = Expr("coalesce", _parsed(item.value, r"\A[+-]?[0-9]+\z", to), cast(whole, to))
         else:
             value = cast(whole if item.kind == "float" else as_kind(item, "int"), to)
-        found = Typed(value, "int", int(to.removeprefix("int")) - 1)
+        found = Typed(value, "int", min(2 ** (int(to.removeprefix("int")) - 1), _MOST_64))
     is_safe = item.kind != "text" and (
-        found.kind == "float" or item.kind in ("flag", "null") or (item.kind == "int" and item.bits <= found.bits)
+        found.kind == "float" or item.kind in ("flag", "null") or (item.kind == "int" and _fits(item, found))
     )
     if reached is None or is_safe:
         return found
@@ -280,7 +378,18 @@ def days_of(item: Typed) -> Expr:
     return floored(item.value, DAY)[0] if item.kind == "time" else as_kind(item, "date")
 
 
-def folded(op: str, items: Sequence[Typed]) -> Typed:
-    """A function of two values of one type, taken over several."""
-    values, kind = alike(items)
-    return replace(kind, value=functools.reduce(lambda a, b: Expr(op, a, b), values))
+def in_pairs(op: str, values: Sequence[Expr], short: Callable[[Expr], Expr]) -> Expr:
+    """An associative operation of two values, taken over many. `short` gives a leaf in place of a long value."""
+    if len(values) == 1:
+        return values[0]
+    half = (len(values) + 1) // 2
+    return short(Expr(op, in_pairs(op, values[:half], short), in_pairs(op, values[half:], short)))
+
+
+def folded(op: str, items: Sequence[Typed], short: Callable[[Expr], Expr]) -> Typed:
+    """`coalesce`, `smaller` or `larger` of several values, in one type. An Enum and its labels go by its order."""
+    values, shared = alike(items)
+    if shared.levels and op != "coalesce":
+        position = in_pairs(op, _positions(values, shared.levels), short)
+        return replace(shared, value=Expr("label", position, value=shared.levels))
+    return replace(shared, value=in_pairs(op, values, short))

@@ -8,6 +8,7 @@ import os
 import re
 import shutil
 import tempfile
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,9 +17,9 @@ import duckdb
 import polars as pl
 
 from svypolars.engines import unstable
-from svypolars.engines.duckdb import DuckDBEngine, reported
+from svypolars.engines.duckdb import DuckDBEngine, from_arrow, reported
 from svypolars.engines.portable import quote_name, quote_text
-from svypolars.engines.sql import SOURCE
+from svypolars.engines.queries import SOURCE
 from svypolars.errors import SurveyError, listing, one_of
 from svypolars.files.options import Options, option
 from svypolars.files.reads import noted
@@ -30,6 +31,8 @@ _ACTS = re.compile(
     re.IGNORECASE,
 )
 _WRITES = re.compile("COPY|INSERT|UPDATE|DELETE|MERGE_INTO|CREATE|EXPORT")
+# One thread must not close a file while another has found it open and is about to share it.
+_OPENING = threading.RLock()
 _DEFINITIONS = """
     SELECT view_name, sql FROM duckdb_views() WHERE NOT internal
     UNION ALL SELECT function_name, macro_definition FROM duckdb_functions() WHERE NOT internal"""
@@ -112,13 +115,18 @@ def _connected(path: Path, stack: contextlib.ExitStack) -> Any:
 @contextlib.contextmanager
 def relation_in(path: Path, options: Options) -> Iterator[Any]:
     """The relation, for as long as the block lasts."""
-    with contextlib.ExitStack() as stack:
+    stack = contextlib.ExitStack()
+    try:
         with reported():
-            connection = _connected(path.absolute(), stack)
+            with _OPENING:
+                connection = _connected(path.absolute(), stack)
             connection.execute("SET enable_progress_bar = false")  # it would draw on standard output
             _examine(connection, path, text := _select(connection, path, options))
             relation = connection.sql(text)
         yield relation
+    finally:
+        with _OPENING:
+            stack.close()
 
 
 def scan_database(path: Path, options: Options) -> pl.LazyFrame:
@@ -139,6 +147,6 @@ def scan_database(path: Path, options: Options) -> pl.LazyFrame:
                     batch = next(batches, None)
                 if batch is None:
                     return
-                yield pl.DataFrame([part.cast(types[part.name]) for part in pl.DataFrame(batch).get_columns()])
+                yield pl.DataFrame([part.cast(types[part.name]) for part in from_arrow(batch).get_columns()])
 
     return unstable.source(read, types)

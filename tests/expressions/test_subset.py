@@ -12,6 +12,9 @@ from svypolars.engines.choice import engine_for, small_table
 from svypolars.expressions.subset import everyday
 from tests.expressions.random_sql import POSITIONS, SLICES, TABLE, expressions
 
+# These tests are of values. Those of the warnings are in test_meanings.py.
+pytestmark = pytest.mark.filterwarnings("ignore:In .*, :svypolars.SurveyWarning")
+
 
 def computed(data, texts):
     d = sv.design(data).with_columns(**{f"e{place}": sv.sql(text) for place, text in enumerate(texts)})
