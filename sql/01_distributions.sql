@@ -3,15 +3,15 @@
 -- The density without its constant. From 1e8 degrees of freedom on, it is the normal one.
 CREATE OR REPLACE MACRO svy_private_kernel(svy_u, svy_df) AS
     CASE WHEN svy_df >= 1e8 THEN exp(-svy_u * svy_u / 2)
-         ELSE exp(-(svy_df + 1) / 2 * ln(1 + svy_u * svy_u / svy_df)) END;
+         ELSE exp(-(svy_df + 1) / 2e0 * ln(1 + svy_u * svy_u / svy_df)) END;
 
 -- Its integral from t on, by the trapezoid rule after substituting u = t + exp(sinh s). The terms are all positive,
 -- so a far tail keeps its digits.
 CREATE OR REPLACE MACRO svy_private_area(svy_t, svy_df) AS
     list_sum(list_transform(
         range(-144, 161),
-        lambda svy_i: svy_private_kernel(svy_t + exp(sinh(svy_i / 32)), svy_df)
-            * exp(sinh(svy_i / 32)) * cosh(svy_i / 32) / 32));
+        lambda svy_i: svy_private_kernel(svy_t + exp(sinh(svy_i / 32e0)), svy_df)
+            * exp(sinh(svy_i / 32e0)) * cosh(svy_i / 32e0) / 32));
 
 -- P(|T| > t).
 CREATE OR REPLACE MACRO svy_private_tail(svy_t, svy_df) AS
@@ -40,8 +40,8 @@ CREATE OR REPLACE MACRO svy_private_result(svy_table, svy_statistic, svy_term, s
     ), svy_halves AS (
         SELECT *, critical * std_error AS half,
             svy_statistic = 'proportion' AND estimate > 0 AND estimate < 1 AS on_logit,
-            CASE WHEN svy_statistic = 'proportion' THEN power((1 - svy_level::DOUBLE) / 2, 1 / n) + 0 * half END AS bound,
-            exp(half / (estimate * (1 - estimate))) AS stretch
+            CASE WHEN svy_statistic = 'proportion' THEN power((1 - svy_level::DOUBLE) / 2, 1e0 / nullif(n, 0)) + 0 * half END AS bound,
+            exp(half / nullif(estimate * (1 - estimate), 0)) AS stretch
         FROM svy_errors LEFT JOIN svy_private_critical('svy_errors', svy_level) USING (df)
     )
     SELECT grp, svy_statistic AS statistic, svy_term AS term,
@@ -55,4 +55,4 @@ CREATE OR REPLACE MACRO svy_private_result(svy_table, svy_statistic, svy_term, s
              WHEN estimate = 0 AND bound IS NOT NULL THEN 1 - bound ELSE estimate + half END AS conf_high,
         df::DOUBLE AS df, n::BIGINT AS n
     FROM svy_halves
-    ORDER BY grp NULLS LAST, svy_halves.level;
+    ORDER BY grp ASC NULLS LAST, svy_halves.level ASC NULLS LAST;

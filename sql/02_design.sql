@@ -23,6 +23,31 @@ CREATE OR REPLACE MACRO svy_private_finite(svy_value) AS
     CASE WHEN NOT isfinite(svy_value) THEN error('There are infinite values. Replace them with nulls, or leave them out of the domain.')
          ELSE svy_value END;
 
+-- The table, without what DuckDB knows of its columns' ranges. A Parquet file's least and greatest values leave out
+-- NaN, and DuckDB settles comparisons by them. The second reading raises any error that TRY held back.
+CREATE OR REPLACE MACRO svy_private_table(svy_table) AS TABLE
+    SELECT coalesce(TRY(COLUMNS(*)), COLUMNS(*)) AS "\0" FROM query_table(svy_table);
+
+-- True, or an error if an argument is a column's name in single quotes, which would be one constant for all rows.
+-- No text at all is taken for a stratum or PSU, since a misspelt name would pass unseen.
+CREATE OR REPLACE MACRO svy_private_unquoted(svy_table, svy_stratum, svy_psu, svy_group, svy_category) AS (
+    WITH svy_described AS (
+        SELECT list(column_name) AS svy_names
+        FROM (DESCRIBE SELECT svy_stratum, svy_psu, svy_group, svy_category, * FROM query_table(svy_table))
+    ), svy_texts AS (
+        SELECT svy_place, svy_names[5:] AS svy_columns,
+            replace(unnest(regexp_extract_all(svy_names[svy_place], $$'((?:[^']|'')*)'$$, 1)), $$''$$, $$'$$) AS svy_text
+        FROM svy_described, range(1, 5) svy_places(svy_place)
+        WHERE NOT list_contains(svy_names[5:], svy_names[svy_place]) AND regexp_full_match(
+            regexp_replace(svy_names[svy_place], $$'(?:[^']|'')*'$$, '#', 'g'),
+            '(?i)#|CAST\(# AS VARCHAR\)|(list_value|struct_pack|"row")\([^()]*\)')
+    )
+    SELECT CASE WHEN count(*) = 0 THEN true ELSE error(concat(
+        $$'$$, min(svy_text), $$' is text, the same in every row. Write a column's name bare, or in double quotes.$$)) END
+    FROM svy_texts
+    WHERE svy_place <= 2 OR list_contains(list_transform(svy_columns, lambda svy_name: lower(svy_name)), lower(svy_text))
+);
+
 -- One scan of the table. A row for each PSU, group and level: with the stratum's sampled (k) and population
 -- (size) counts of PSUs, the members' count n, and their weighted sums of 1, y, x and xy.
 -- `inside` tells whether the domain has any row there. Rows outside it still count their PSU.
@@ -42,7 +67,8 @@ CREATE OR REPLACE MACRO svy_private_cells(
             svy_private_weight(svy_w) AS svy_weight, coalesce(svy_domain, false) AS svy_wanted,
             svy_group AS svy_g, CASE WHEN svy_private_known(svy_category) THEN svy_category END AS svy_l,
             svy_private_number(svy_y) AS svy_a, svy_private_number(svy_x) AS svy_b
-        FROM query_table(svy_table)
+        FROM svy_private_table(svy_table)
+        WHERE svy_private_unquoted(svy_table, svy_stratum, svy_psu, svy_group, svy_category)
     ), svy_sums AS MATERIALIZED (
         SELECT {'h': svy_h} AS stratum, {'i': svy_i, 'row': svy_row} AS psu, svy_g AS grp, svy_l AS level,
             min(svy_size) AS least_size, max(svy_size) AS most_size, bool_or(svy_inside) AS inside,
@@ -58,9 +84,9 @@ CREATE OR REPLACE MACRO svy_private_cells(
     ), svy_strata AS (
         SELECT stratum, count(DISTINCT psu) AS k,
             CASE WHEN min(least_size) < max(most_size) * (1 - 1e-9)
-                 THEN error(concat('The population size varies within stratum ', stratum.h, '.'))
+                 THEN error(concat('The population size varies within stratum ', stratum.h::VARCHAR, '.'))
                  WHEN min(least_size) < k * (1 - 1e-9)
-                 THEN error(concat('The population size is below the sample size in stratum ', stratum.h,
+                 THEN error(concat('The population size is below the sample size in stratum ', stratum.h::VARCHAR,
                                    '. It counts the PSUs in the stratum.'))
                  WHEN min(least_size) <= k * (1 + 1e-9) THEN k
                  ELSE min(least_size) END AS size
@@ -76,9 +102,10 @@ CREATE OR REPLACE MACRO svy_private_variances(svy_table) AS TABLE
     WITH svy_by_stratum AS (
         SELECT grp, level, k, size, all_psus, sum(n) AS n, count(*) FILTER (n > 0) AS psus,
             sum(t) AS total, sum(t * t) AS squares,
-            CASE WHEN k > 1 THEN k / (k - 1) * (count(*) * var_pop(t) + (1 / count(*) - 1 / k) * total * total)
+            CASE WHEN all_psus > 1 THEN all_psus - 1 ELSE 'nan'::DOUBLE END AS other_psus,
+            CASE WHEN k > 1 THEN k / (k - 1e0) * (count(*) * var_pop(t) + (1e0 / count(*) - 1e0 / k) * total * total)
                  WHEN size > 1 AND sum(n) > 0
-                 THEN error(concat('There is only one PSU in stratum ', stratum.h, ', so its variance cannot be ',
+                 THEN error(concat('There is only one PSU in stratum ', stratum.h::VARCHAR, ', so its variance cannot be ',
                                    'estimated. Merge strata; to analyse a subgroup, pass domain := instead of filtering.'))
                  ELSE 0 END AS v
         FROM query_table(svy_table)
@@ -87,9 +114,9 @@ CREATE OR REPLACE MACRO svy_private_variances(svy_table) AS TABLE
     SELECT grp, level, sum(n) AS n, sum(psus) AS psus, sum(psus) - count(*) FILTER (psus > 0) AS df,
         sum((1 - k / size) * v) AS variance,
         sum(psus) - count(DISTINCT CASE WHEN size = k THEN 0 ELSE place END) FILTER (psus > 0) AS model_df,
-        sum((1 - (all_psus - size) / (size * (all_psus - 1))) * v
-            + all_psus / (all_psus - 1) * total * total / size) AS of_rows,
-        sum((1 - k / size) * v + all_psus / (all_psus - 1) * k / size * squares) AS of_clusters
+        sum((1 - (all_psus - size) / (size * other_psus)) * v
+            + all_psus / other_psus * total * total / size) AS of_rows,
+        sum((1 - k / size) * v + all_psus / other_psus * k / size * squares) AS of_clusters
     FROM (SELECT *, row_number() OVER () AS place FROM svy_by_stratum)
     GROUP BY grp, level;
 

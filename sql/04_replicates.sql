@@ -17,17 +17,17 @@ CREATE OR REPLACE MACRO svy_private_multipliers(svy_table, svy_w, svy_columns, s
         WHEN list_contains(names, svy_private_name(svy_table, svy_w))
         THEN error('The replicates include the main weight ' || svy_private_name(svy_table, svy_w) || '. Leave it out.')
         WHEN r < 2 THEN error('Two or more replicate columns are needed.')
-        WHEN typeof(svy_columns) = 'VARCHAR' AND len(unnumbered) < r / 2
+        WHEN typeof(svy_columns) = 'VARCHAR' AND len(unnumbered) < r / 2e0
         THEN error('The replicates also catch ' || unnumbered[1] || ', which has no number and may be a flag.')
         WHEN len(given) IN (1, r) AND list_min(given) >= 0 AND list_max(given) > 0 THEN given[least(listed, len(given))]
         WHEN given IS NOT NULL THEN error('scale must be one positive number, or a list with one for each replicate.')
         WHEN svy_method = 'fay' AND shrink >= 0 AND shrink < 1 THEN 1 / (r * power(1 - shrink, 2))
         WHEN svy_method = 'fay' OR shrink IS NOT NULL THEN error('rho belongs to the method fay, which needs it from 0 to below 1.')
-        WHEN svy_method = 'brr' THEN 1 / r
-        WHEN svy_method = 'jk1' THEN 1 - 1 / r
+        WHEN svy_method = 'brr' THEN 1e0 / r
+        WHEN svy_method = 'jk1' THEN 1 - 1e0 / r
         WHEN svy_method = 'jk2' THEN 1
-        WHEN svy_method = 'sdr' THEN 4 / r
-        WHEN svy_method = 'bootstrap' THEN 1 / (r - 1)
+        WHEN svy_method = 'sdr' THEN 4e0 / r
+        WHEN svy_method = 'bootstrap' THEN 1e0 / (r - 1)
         ELSE error('Give scale, or one of the methods brr, fay, jk1, jk2, sdr and bootstrap.') END AS multiplier
     FROM (
         -- COLUMNS gives the table's order, while the scales follow the list's.
@@ -41,11 +41,12 @@ CREATE OR REPLACE MACRO svy_private_replicate_sums(
     svy_table, svy_y, svy_x, svy_category, svy_w, svy_columns, svy_factors, svy_group, svy_domain
 ) AS TABLE
     WITH svy_rows AS (
-        SELECT svy_private_weight(svy_w) AS svy_weight, list_value(*COLUMNS(svy_columns))::DOUBLE[] AS svy_sets,
+        SELECT svy_private_weight(svy_w) AS svy_weight, list_value(UNPACK(COLUMNS(svy_columns)::DOUBLE)) AS svy_sets,
             coalesce(svy_domain, false) AS svy_wanted, svy_group AS svy_g, svy_private_absent(svy_group) AS svy_ungrouped,
             CASE WHEN svy_private_known(svy_category) THEN svy_category END AS svy_l,
             svy_private_number(svy_y) AS svy_a, svy_private_number(svy_x) AS svy_b
-        FROM query_table(svy_table)
+        FROM svy_private_table(svy_table)
+        WHERE svy_private_unquoted(svy_table, NULL, NULL, svy_group, svy_category)
     ), svy_long AS (
         SELECT svy_g, svy_l, svy_a, svy_b, svy_weight, svy_ungrouped, svy_wanted AND svy_weight > 0 AS svy_inside,
             svy_wanted AND svy_a IS NOT NULL AND svy_b IS NOT NULL AND svy_l IS NOT NULL AS svy_member,
@@ -55,6 +56,7 @@ CREATE OR REPLACE MACRO svy_private_replicate_sums(
     ), svy_sums AS (
         SELECT svy_g AS grp, svy_l AS level, place, bool_or(svy_inside OR svy_ungrouped) AS inside,
             count(*) FILTER (svy_member AND svy_inside) AS n, fsum(svy_share) AS everyone,
+            bool_and(svy_value IN (0, 1) OR NOT coalesce(isfinite(svy_value), false)) AS is_binary,
             svy_private_finite(coalesce(fsum(svy_share * svy_a) FILTER (svy_member AND svy_share <> 0), 0)) AS top,
             svy_private_finite(coalesce(fsum(svy_share * svy_b) FILTER (svy_member AND svy_share <> 0), 0)) AS bottom
         FROM (SELECT *, CASE WHEN isfinite(svy_value) THEN svy_value
@@ -63,14 +65,19 @@ CREATE OR REPLACE MACRO svy_private_replicate_sums(
                         END * CASE WHEN svy_factors THEN svy_weight ELSE 1 END AS svy_share
               FROM svy_long)
         GROUP BY ALL
+    ), svy_columns_seen AS (
+        SELECT place, sum(everyone) AS total, bool_and(is_binary) AS is_binary FROM svy_sums GROUP BY place
     ), svy_sizes AS (
-        SELECT *, sum(everyone) OVER (PARTITION BY place) / sum(everyone) FILTER (place = 0) OVER () AS size,
-            bool_or(inside) OVER (PARTITION BY grp) AS is_group
-        FROM svy_sums
+        SELECT place, total / nullif(max(total) FILTER (place = 0) OVER (), 0) AS size,
+            is_binary AND place > 0 AND NOT svy_factors AND avg(is_binary::INTEGER) FILTER (place > 0) OVER () < 0.5 AS is_flag,
+            (SELECT list(column_name) FROM (DESCRIBE SELECT COLUMNS(svy_columns) FROM query_table(svy_table)))[place] AS name
+        FROM svy_columns_seen
     )
-    FROM svy_sizes
-    WHERE CASE WHEN size > 10 AND isfinite(size) OR size > 0 AND size < 0.1
-               THEN error('The total of a replicate column is far from that of the weight. Check replicates and factors.')
+    FROM (SELECT *, bool_or(inside) OVER (PARTITION BY grp) AS is_group FROM svy_sums) JOIN svy_sizes USING (place)
+    WHERE CASE WHEN is_flag AND size > 0
+               THEN error('The replicates include ' || name || ', which holds only 0 and 1 and so is a flag. Leave it out.')
+               WHEN size > 10 AND isfinite(size) OR size > 0 AND size < 0.1
+               THEN error('The total of the replicate column ' || name || ' is far from that of the weight. Check replicates and factors.')
                ELSE is_group END;
 
 -- A replicate that has none of an estimate's rows adds nothing to its variance.

@@ -7,8 +7,8 @@ CREATE OR REPLACE MACRO svy_private_score(
     svy_table, svy_y, svy_x, svy_w, svy_stratum, svy_psu, svy_group, svy_domain, svy_population
 ) AS TABLE
     WITH svy_centres AS (
-        SELECT *, sum(sum_y) OVER svy_whole / sum(sum_w) OVER svy_whole AS p,
-            sum(sum_x) OVER svy_whole / sum(sum_w) OVER svy_whole AS centre
+        SELECT *, sum(sum_y) OVER svy_whole / nullif(sum(sum_w) OVER svy_whole, 0) AS p,
+            sum(sum_x) OVER svy_whole / nullif(sum(sum_w) OVER svy_whole, 0) AS centre
         FROM svy_private_cells(
             svy_table, svy_w, svy_stratum, svy_psu, svy_population, svy_group, svy_domain, 1,
             CASE WHEN svy_domain AND svy_w::DOUBLE > 0 AND svy_private_number(svy_y) NOT IN (0, 1)
@@ -30,7 +30,7 @@ CREATE OR REPLACE MACRO svy_private_score(
     SELECT grp, 'f' AS method, statistic, 1e0 AS df, f AS df_denominator, svy_private_tail(sqrt(statistic), f) AS p_value,
         score, std_error, n::BIGINT AS n
     FROM svy_tested
-    ORDER BY grp NULLS LAST;
+    ORDER BY grp ASC NULLS LAST;
 
 CREATE OR REPLACE MACRO svy_score_test(
     tbl, y, x, w, stratum := NULL, psu := NULL, grp := NULL, domain := true, population := NULL

@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 
 import svypolars as sv
+from tests.engines.test_duckdb import UNUSUAL
 from tests.samples import ROOT, clustered, design, replicated, same, with_replicates
 
 ROWS = with_replicates(clustered(psus=3, size=10)).with_columns(
@@ -132,3 +133,62 @@ def test_the_files_load_in_name_order_and_stay_in_a_database(tmp_path):
         agree(query(connection, "mean('rows', y, w, h, c)"), design(ROWS).mean("y"))
         sv.install_macros(connection)
         agree(query(connection, "total('rows', y, w, h, c)"), design(ROWS).total("y"))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "mean('rows', y, w, 'h', c)",
+        "total('rows', y, w, 'a misspelt name')",
+        "ratio('rows', y, m, w, h, 'c')",
+        "mean('rows', y, w, ['h', 'k'], c)",
+        "mean('rows', y, w, h, c, grp := {'first': k, 'second': 'g'})",
+        "proportion('rows', 'G', w, h, c)",
+        "superpopulation_mean('rows', y, w, 'h', population := 999)",
+        "score_test('rows', b, x, w, h, c, grp := 'k')",
+        "replicate_mean('rows', y, w, '^r[0-9]+$', 'sdr', grp := 'k')",
+        "replicate_proportion('rows', 'g', w, '^r[0-9]+$', 'sdr')",
+    ],
+)
+def test_a_name_in_single_quotes_is_not_taken_for_a_constant(connection, call):
+    with pytest.raises(duckdb.Error, match="is text, the same in every row"):
+        query(connection, call)
+
+
+@pytest.mark.parametrize("arguments", ["'y', w", "y, 'w'", "y, w, domain := 'b'", "y, w, population := 'N'"])
+def test_a_quoted_name_is_no_number_or_condition(connection, arguments):
+    with pytest.raises(duckdb.Error):
+        query(connection, f"mean('rows', {arguments})")
+
+
+def test_text_within_an_expression_or_as_a_label_is_no_name(connection):
+    found = query(connection, "mean('rows', y, w, 'h' || h, c, grp := 'everyone')")
+    agree(found, design(ROWS).mean("y").with_columns(k=pl.lit("everyone")))
+
+
+@pytest.mark.parametrize("flag", ["(x > 0)::INTEGER", "x > 0"])
+def test_a_flag_among_the_replicates_is_named(connection, flag):
+    small = f"WITH t AS (SELECT y, 1 AS w, 1 + b / 2 AS r1, 1.5 - b AS r2, 0.5 + b AS r3, {flag} AS r4 FROM rows)"
+    with pytest.raises(duckdb.Error, match="r4.*flag"):
+        connection.sql(f"{small} FROM svy_replicate_mean('t', y, w, '^r[0-9]$', 'sdr')").fetchall()
+
+
+@pytest.mark.filterwarnings("ignore::svypolars.SurveyWarning")
+def test_settings_and_a_files_statistics_change_nothing(connection, tmp_path):
+    ROWS.write_parquet(path := tmp_path / "rows.parquet")
+    calls = [
+        "mean('rows', y, w, h, c, grp := k, domain := y < 1000)",
+        "proportion('rows', E, w, h, c, domain := h = 1)",
+        "mean('rows', y, w, h, c, domain := false)",
+        "total('rows', y, w, population := 1, psu := 1)",
+        "superpopulation_mean('rows', y, w, h, c, population := N)",
+        "score_test('rows', b, y, w, h, c, grp := g)",
+        *(f"replicate_mean('rows', y, w, '^r[0-9]+$', '{method}')" for method in ("jk1", "sdr", "brr", "bootstrap")),
+    ]
+    with duckdb.connect() as other:
+        other.execute(UNUSUAL)
+        sv.install_macros(other)
+        other.read_parquet(str(path)).create_view("rows")
+        for call in calls:
+            found, expected = (each.sql(f"FROM svy_{call}").fetchall() for each in (other, connection))
+            assert found == [pytest.approx(row) for row in expected], call
