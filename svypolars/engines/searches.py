@@ -77,7 +77,12 @@ def _histograms(searches: Sequence[Search], groups: int, inputs: tuple[Expr, ...
             values, low, high = batch[search.value], search.low[group], search.high[group]
             inside = np.flatnonzero((values >= low) & (values <= high) & (low < high))
             values, low, high = values[inside], low[inside], high[inside]
-            place = group[inside] * bins + ((values - low) / (high - low) * (bins - 1)).astype(np.intp)
+            if np.isinf(search.high - search.low).any():  # The range itself overflows.
+                scale = np.where(np.isinf(high - low), 0.5, 1.0)
+                shares = (values * scale - low * scale) / (high * scale - low * scale)
+            else:
+                shares = (values - low) / (high - low)
+            place = group[inside] * bins + (shares * (bins - 1)).astype(np.intp)
             np.add.at(weights, place, batch[search.weight][inside])
             np.minimum.at(least, place, values)
             np.maximum.at(most, place, values)

@@ -19,7 +19,8 @@ _MOST_KNOTS, _HIGHEST_DEGREE = 50, 8
 def _restricted_cubic(x: Expr, knots: Sequence[float]) -> list[Expr]:
     """Harrell's columns: x itself, and one for each inner knot. The curve is straight beyond the outer ones."""
     *early, before, last = knots
-    cubes = [Expr("^", Expr("greatest", x - knot, ZERO), lift(3)) / (last - knots[0]) ** 2 for knot in knots]
+    span = last - knots[0]  # Dividing before the cube keeps very large or small values within range.
+    cubes = [Expr("^", Expr("greatest", x - knot, ZERO) / span, lift(3)) * span for knot in knots]
     gap = last - before
     bends = zip(early, cubes, strict=False)
     return [
