@@ -242,11 +242,6 @@ class DuckDBEngine(SqlEngine):
         """The subset's meaning is DuckDB's own, so no row can differ from it."""
         return portable.translated(value, self.columns, lambda _: False)
 
-    def _ready_for(self, texts: Sequence[str]) -> SqlEngine:
-        words = " ".join(texts).replace('""', '"').lower()
-        floats = [name for name, kind in self.columns.types.items() if kind.is_float() and name.lower() in words]
-        return self._with_values({name: Expr("column", value=name) for name in floats}) if texts and floats else self
-
     @cached_property
     def _source(self) -> Any:
         return self._relation.set_alias(SOURCE)

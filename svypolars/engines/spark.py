@@ -9,7 +9,7 @@ import pickle
 import re
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import polars as pl
 import pyarrow as pa
@@ -21,8 +21,9 @@ from svypolars.engines.operations import SQL
 from svypolars.engines.queries import SOURCE, Select
 from svypolars.engines.sql import SqlEngine
 from svypolars.errors import SurveyError
-from svypolars.expressions.columns import Columns
-from svypolars.expressions.tree import Expr
+from svypolars.expressions.columns import Columns, Sql
+from svypolars.expressions.parts import PART
+from svypolars.expressions.tree import Expr, columns_in, lookups_in
 
 _TYPES: dict[str, pl.DataType] = {
     "boolean": pl.Boolean(),
@@ -175,6 +176,7 @@ class SparkEngine(SqlEngine):
 
     def __init__(self, frame: Any, enums: Mapping[str, pl.DataType] | None = None) -> None:
         self._frame = frame
+        self._origin: tuple[SqlEngine, Mapping[str, Expr]] | None = None
         with reported():
             fields = frame.schema.fields
         self._collated = {
@@ -193,7 +195,11 @@ class SparkEngine(SqlEngine):
         return "`" + name.replace("`", "``") + "`"
 
     def column(self, name: str) -> str:
-        return f"collate({super().column(name)}, 'UTF8_BINARY')" if name in self._collated else super().column(name)
+        text = super().column(name)
+        if self.columns.types[name].is_float():
+            # Spark would hand a comparison of the bare column to Parquet, whose statistics leave out NaN.
+            return f"nanvl({text}, {text})"
+        return f"collate({text}, 'UTF8_BINARY')" if name in self._collated else text
 
     def quote_text(self, text: str) -> str:
         # What a backslash or a dollar means depends on the session's settings, so such text goes as bytes.
@@ -231,6 +237,22 @@ class SparkEngine(SqlEngine):
             elif select.order:
                 rows = rows.orderBy(select.order)
             return rows if select.limit is None else rows.limit(select.limit)
+
+    def _with_values(self, named: Mapping[str, pl.Expr | Sql | Expr]) -> SparkEngine:
+        """Columns that do not read the last ones added share their projection.
+
+        Spark Connect analyses a whole plan for each verb, and gives up at about a hundred projections.
+        """
+        values = {name: value for name, value in named.items() if isinstance(value, Expr)}
+        has_parts = any(name.startswith(PART) for name in (*self.columns.types, *named))
+        if len(values) < len(named) or has_parts or lookups_in(values.values()):
+            return cast("SparkEngine", super()._with_values(named))
+        source: SqlEngine = self
+        if self._origin and self._origin[1].keys().isdisjoint(columns_in(values.values())):
+            source, values = self._origin[0], {**self._origin[1], **values}
+        derived = cast("SparkEngine", SqlEngine._with_values(source, values))
+        derived._origin = source, values
+        return derived
 
     def _over(self, table: Any, enums: Mapping[str, pl.DataType]) -> SparkEngine:
         return SparkEngine(table, enums)

@@ -140,8 +140,10 @@ class SqlEngine(Engine):
         return translated(value, self.columns)
 
     def _ready_for(self, texts: Sequence[str]) -> SqlEngine:
-        """The table on which some SQL of the engine's own can run."""
-        return self
+        """For SQL of the engine's own: the floats that it names are first read by `column`, which keeps their NaN."""
+        words = " ".join(texts).replace('""', '"').lower()
+        floats = [name for name, kind in self.columns.types.items() if kind.is_float() and name.lower() in words]
+        return self._with_values({name: Expr("column", value=name) for name in floats}) if texts and floats else self
 
     def with_columns(self, named: Mapping[str, pl.Expr | Sql | Expr]) -> SqlEngine:
         stages, named = in_stages({name: self._translated(value) for name, value in named.items()})

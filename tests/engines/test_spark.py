@@ -1,11 +1,18 @@
+import contextlib
 import shutil
+import socket
+import subprocess
+import sys
 
 import polars as pl
+import pyarrow.parquet as pq
 import pytest
 
 import svypolars as sv
 from tests.engines.methods import METHODS, ROWS
 from tests.expressions.random_sql import POSITIONS, SLICES, TABLE, expressions
+from tests.expressions.test_long_sql import LONG
+from tests.expressions.test_long_sql import ROWS as SHORT_ROWS
 from tests.expressions.test_subset import check_against_duckdb, check_alike, computed
 from tests.samples import design, same
 
@@ -15,7 +22,13 @@ pytestmark = pytest.mark.skipif(shutil.which("java") is None, reason="Spark need
 
 @pytest.fixture(scope="module")
 def frame():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
     settings = {
+        "spark.plugins": "org.apache.spark.sql.connect.SparkConnectPlugin",
+        "spark.connect.grpc.binding.address": "127.0.0.1",
+        "spark.connect.grpc.binding.port": port,
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.ui.enabled": False,
@@ -24,6 +37,29 @@ def frame():
     }
     with sql.SparkSession.builder.master("local[2]").config(map=settings).getOrCreate() as session:
         yield session.createDataFrame(ROWS.to_arrow(compat_level=pl.CompatLevel.oldest())).repartition(2).cache()
+
+
+@pytest.fixture(scope="module")
+def remote(frame):
+    """The same rows, through the session's own Connect server."""
+    for module in ("grpc", "grpc_status", "zstandard"):
+        pytest.importorskip(module, reason="Spark Connect needs pyspark[connect], which is not installed")
+    from pyspark.sql.connect.session import SparkSession
+
+    session = SparkSession(f"sc://127.0.0.1:{frame.sparkSession.conf.get('spark.connect.grpc.binding.port')}")
+    yield session.createDataFrame(ROWS.to_arrow(compat_level=pl.CompatLevel.oldest()))
+    session.stop()
+
+
+@contextlib.contextmanager
+def configured(session, settings):
+    try:
+        for name, value in settings.items():
+            session.conf.set(name, value)
+        yield
+    finally:
+        for name in settings:
+            session.conf.unset(name)
 
 
 @pytest.mark.parametrize("name", METHODS)
@@ -51,6 +87,7 @@ def test_bad_input_is_a_survey_error(frame):
         design(frame).filter(sv.sql("nothing > 1")).mean("y")
 
 
+@pytest.mark.filterwarnings("ignore:In .*, :svypolars.SurveyWarning")
 @pytest.mark.parametrize("ansi", ["true", "false"])
 def test_random_expressions_mean_the_same_on_spark(frame, ansi):
     session, texts = frame.sparkSession, expressions(80, int(ansi == "true"))
@@ -58,16 +95,65 @@ def test_random_expressions_mean_the_same_on_spark(frame, ansi):
         TABLE.with_columns(pl.col("t").cast(pl.String)).to_arrow(compat_level=pl.CompatLevel.oldest())
     )
     settings = {"spark.sql.ansi.enabled": ansi, "spark.sql.session.timeZone": "America/New_York"}
-    try:
-        for name, value in settings.items():
-            session.conf.set(name, value)
+    with configured(session, settings):
         found = computed(rows.withColumn("t", rows["t"].cast("timestamp_ntz")), texts)
-    finally:
-        for name in settings:
-            session.conf.unset(name)
     check_alike(texts, found, computed(TABLE, texts))
 
 
+@pytest.mark.filterwarnings("ignore:In .*, :svypolars.SurveyWarning")
 def test_slices_at_every_position(frame):
     rows = frame.sparkSession.createDataFrame(POSITIONS.to_arrow(compat_level=pl.CompatLevel.oldest()))
     check_against_duckdb(rows, POSITIONS, SLICES)
+
+
+UNUSUAL = {
+    "spark.sql.groupByOrdinal": "false",
+    "spark.sql.orderByOrdinal": "false",
+    "spark.sql.groupByAliases": "false",
+    "spark.sql.retainGroupColumns": "false",
+    "spark.sql.caseSensitive": "true",
+    "spark.sql.ansi.enabled": "false",
+    "spark.sql.session.timeZone": "Pacific/Auckland",
+    "spark.sql.legacy.exponentLiteralAsDecimal.enabled": "true",
+    "spark.sql.execution.arrow.useLargeVarTypes": "true",
+    "spark.sql.parser.escapedStringLiterals": "true",
+}
+
+
+def test_a_session_keeps_its_cache_gains_no_view_and_may_have_any_settings(frame):
+    def result(data):
+        return design(data).filter(sv.sql("z / 3.5 > -0.3")).group_by("g").agg(sv.mean("y"), sv.median("x"))
+
+    with configured(frame.sparkSession, UNUSUAL):
+        same(result(frame), result(ROWS), 1e-7)
+    assert frame.storageLevel.useMemory
+    assert frame.sparkSession.sql("SHOW VIEWS").count() == 0
+
+
+def test_long_expressions_mean_the_same_on_spark(frame):
+    rows = frame.sparkSession.createDataFrame(SHORT_ROWS.to_arrow(compat_level=pl.CompatLevel.oldest()))
+    names = ["sum, divided", "nullif", "reciprocal", "cast not reached"]
+    d = sv.design(rows).with_columns(**{name: sv.sql(LONG[name][0]) for name in names})
+    values = pl.DataFrame(d.frame().where("nullif IS NULL OR nullif > 0").toArrow()).sort("k")
+    assert [values[name].to_list() for name in names] == [pytest.approx(LONG[name][1]) for name in names]
+
+
+def test_spark_connect_takes_a_long_chain_of_verbs(remote):
+    def result(data):
+        d = design(data)
+        for step in range(105):
+            d = d.filter(sv.sql(f"z > {step / 100 - 2}"))
+        return d.with_columns(z=sv.sql("z + 1")).with_columns(x=sv.sql("z * 2"), z="x").mean("x", "z")
+
+    same(result(remote), result(ROWS), 1e-7)
+
+
+def test_a_filter_sees_a_nan_in_parquet(frame, tmp_path):
+    pq.write_table(pl.DataFrame({"x": [1.0, float("nan"), 1.0]}).to_arrow(), tmp_path / "rows.parquet")
+    d = sv.design(frame.sparkSession.read.parquet(str(tmp_path / "rows.parquet")))
+    assert [d.filter(sv.sql(text)).frame().count() for text in ("isnan(x)", "x <> 1", "x > cbrt(8)")] == [1, 1, 1]
+
+
+def test_the_engine_loads_without_py4j():
+    script = "import sys, pyspark.errors; sys.modules['py4j'] = sys.modules['py4j.protocol'] = None\n"
+    subprocess.run([sys.executable, "-c", script + "import svypolars.engines.spark"], check=True)
