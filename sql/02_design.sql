@@ -29,10 +29,11 @@ CREATE OR REPLACE MACRO svy_private_table(svy_table) AS TABLE
     SELECT coalesce(TRY(COLUMNS(*)), COLUMNS(*)) AS "\0" FROM query_table(svy_table);
 
 -- True, or an error if an argument is a column's name in single quotes, which would be one constant for all rows.
--- No text at all is taken for a stratum or PSU, since a misspelt name would pass unseen.
+-- No text at all is taken for a stratum or PSU, not even as a parameter, since a misspelt name would pass unseen.
 CREATE OR REPLACE MACRO svy_private_unquoted(svy_table, svy_stratum, svy_psu, svy_group, svy_category) AS (
     WITH svy_described AS (
-        SELECT list(column_name) AS svy_names
+        SELECT list(CASE WHEN column_type = 'VARCHAR' AND regexp_full_match(column_name, '(?i)[$]\w+|getvariable\([^()]*\)')
+                         THEN concat($$'$$, replace(column_name, $$'$$, ''), $$'$$) ELSE column_name END) AS svy_names
         FROM (DESCRIBE SELECT svy_stratum, svy_psu, svy_group, svy_category, * FROM query_table(svy_table))
     ), svy_texts AS (
         SELECT svy_place, svy_names[5:] AS svy_columns,

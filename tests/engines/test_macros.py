@@ -155,6 +155,11 @@ def test_a_name_in_single_quotes_is_not_taken_for_a_constant(connection, call):
         query(connection, call)
 
 
+def test_a_name_passed_as_a_parameter_is_no_stratum(connection):
+    with pytest.raises(duckdb.Error, match="is text, the same in every row"):
+        connection.execute("FROM svy_mean('rows', y, w, ?, c)", ["h"]).fetchall()
+
+
 @pytest.mark.parametrize("arguments", ["'y', w", "y, 'w'", "y, w, domain := 'b'", "y, w, population := 'N'"])
 def test_a_quoted_name_is_no_number_or_condition(connection, arguments):
     with pytest.raises(duckdb.Error):
