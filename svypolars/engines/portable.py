@@ -81,12 +81,18 @@ def translated(
     """
     if not isinstance(value, Sql):
         return value
-    from svypolars.expressions.subset import everyday  # The parser takes a quarter of a second to load.
+    # The parser takes a quarter of a second to load.
+    from svypolars.expressions.subset import casts_a_quotient, everyday
 
     portable(value)
-    if (translation := everyday(value.text, columns)) is None:
-        return value
     shown = value.text if len(value.text) <= 80 else value.text[:77] + "..."
+    if (translation := everyday(value.text, columns)) is None:
+        if casts_a_quotient(value.text):
+            warn(
+                f"In {shown!r}, a cast of a quotient to an integer rounds on DuckDB, and drops the fraction on Polars "
+                "and Spark. Write floor(a / b), a // b or round(a / b)."
+            )
+        return value
     for doubt in translation.doubts:
         if doubt.rows == TRUE or (occurs(doubt.rows) if occurs else doubt.is_likely):
             warn(f"In {shown!r}, {doubt.message}")

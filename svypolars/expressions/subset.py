@@ -65,6 +65,7 @@ _DEEPEST = 1_000
 # The parser makes about 25 calls for each level of brackets.
 _MOST_CALLS = 30 * _DEEPEST
 _FEW_BRANCHES = 8
+_DROP_FRACTIONS = frozenset(["floor", "ceil", "trunc", "round", *_COMPARISONS])
 _RECURSING = threading.RLock()
 
 
@@ -74,6 +75,12 @@ def _flag(value: Expr) -> Typed:
 
 def _is_true(value: Expr) -> Expr:
     return Expr("coalesce", value, literal(False))
+
+
+def _is_quotient(node: Any) -> bool:
+    """Whether a division's fraction can reach the result."""
+    inside = node.walk(prune=lambda part: part.key in _DROP_FRACTIONS)
+    return any(isinstance(part, exp.Div) for part in inside)
 
 
 @dataclass(frozen=True)
@@ -279,9 +286,7 @@ class _Reader:
         item = self(node.this)
         result = typed.converted(item, to, self.reached if node.key == "cast" else None)
         if item.kind == "float" and result.kind == "int" and not item.is_whole:
-            inside = node.this.walk(prune=lambda part: part.key in ("floor", "ceil", "trunc", "cast", "trycast"))
-            is_quotient = any(isinstance(part, exp.Div) for part in inside)
-            self._doubt(doubts.QUOTIENT_CAST if is_quotient else doubts.fraction_cast(item))
+            self._doubt(doubts.QUOTIENT_CAST if _is_quotient(node.this) else doubts.fraction_cast(item))
         elif item.kind == "text" and node.key == "trycast" and result.kind in ("int", "float"):
             self._doubt(doubts.loose_text(item.value, result.value, result.kind == "int"))
         elif item.kind == "time":
@@ -464,6 +469,13 @@ def _merged(reader: _Reader) -> list[Doubt]:
         doubt if TRUE in rows else replace(doubt, rows=reader.parts.whole(Expr("or", *rows)))
         for doubt, rows in alike.items()
     ]
+
+
+def casts_a_quotient(text: str) -> bool:
+    """Whether any SQL, within the subset or not, casts a quotient to an integer."""
+    with _room_to_recurse():
+        casts = node.find_all(exp.Cast) if (node := _parsed(text)) else ()
+        return any(part.to.is_type(*exp.DataType.INTEGER_TYPES) and _is_quotient(part.this) for part in casts)
 
 
 def everyday(text: str, columns: Columns) -> Translation | None:

@@ -89,6 +89,11 @@ def test_a_meaning_that_polars_does_not_share_is_pointed_out(text, message):
         sv.design(ROWS).with_columns(z=sv.sql(text))
 
 
+def test_a_cast_of_a_quotient_outside_the_subset_is_pointed_out_too(on):
+    with pytest.warns(sv.SurveyWarning, match="rounds on DuckDB, and drops the fraction on Polars"):
+        sv.design(on(ROWS)).with_columns(z=sv.sql("CAST(age / 10 AS INT) + strpos(s, '2')"))
+
+
 def test_rows_that_are_not_in_memory_may_have_fractions():
     with pytest.warns(sv.SurveyWarning, match="cast to an integer rounds"):
         sv.design(ROWS.lazy()).with_columns(z=sv.sql("CAST(x AS INT)"))
