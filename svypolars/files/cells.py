@@ -8,7 +8,8 @@ from typing import Any
 
 import polars as pl
 
-from svypolars.errors import SurveyError, warn
+from svypolars.errors import SurveyError
+from svypolars.files.notices import notice
 from svypolars.files.options import Options, option
 from svypolars.files.records import BLANKS
 
@@ -157,12 +158,14 @@ class _Column:
             return Reading(kind, _digits(self.text, mark).cast(kind))
         as_text = f"To keep it as text without this warning, give {option('types', {self.name: 'text'})}."
         if facts["numeric"] * 2 >= facts["filled"] and not facts["padded"]:
-            warn(f"Column {self.name!r} of {self.title} is read as text because of {stray!r}. {remedy} {as_text}")
+            message = f"Column {self.name!r} of {self.title} is read as text because of {stray!r}. {remedy} {as_text}"
+            notice("word among numbers", self.name, message)
         elif facts["code"]:
-            warn(
+            message = (
                 f"In the text column {self.name!r} of {self.title}, {facts['code']!r} is read as a value. "
                 f"If it means missing, give {option('null_values', [facts['code']])}. {as_text}"
             )
+            notice("code among words", self.name, message)
         return Reading(pl.String, None if facts["untouched"] else self.text)
 
 

@@ -18,7 +18,7 @@ import pyarrow.csv
 
 from svypolars.errors import SurveyError
 from svypolars.files.encodings import as_utf8
-from svypolars.files.exports import export_header
+from svypolars.files.headers import tool_header
 from svypolars.files.options import Options, option
 from svypolars.files.records import (
     BLANKS,
@@ -121,7 +121,10 @@ def _records(source: Source, separator: str) -> Iterator[tuple[int, Record]]:
     reader, line = csv.reader(lines(), delimiter=separator, skipinitialspace=separator != " "), 1
     for record in reader:
         if ended:
-            raise SurveyError(f"A quote on line {line:,} of {source.title} is never closed. Repair that line.")
+            raise SurveyError(
+                f"A quote on line {line:,} of {source.title} is never closed. "
+                "Repair that line or, if the file was cut short there, fetch it again."
+            )
         yield line, record
         line = reader.line_num + 1
 
@@ -133,17 +136,23 @@ def _looks_fixed(records: list[list[str]]) -> bool:
 
 
 def _last_record(source: Source, separator: str) -> Record:
-    with source.path.open("rb") as file:
-        file.seek(max(source.path.stat().st_size - 2**16, 0))
-        line = file.read().rstrip().splitlines()[-1:] or [b""]
+    line = source.tail(2**16).rstrip().splitlines()[-1:] or [b""]
     return next(csv.reader([line[0].decode(errors="ignore")], delimiter=separator), [])
+
+
+def _first_lines(source: Source, skip_rows: int) -> str:
+    """The lines to skip, and enough whole lines after them to show how the table is written."""
+    with source.path.open("rb") as file:
+        size = sum(map(len, itertools.islice(file, skip_rows))) + _SAMPLE_BYTES
+    if not (head := source.head(size)):
+        raise SurveyError(f"{source.title} is empty.")
+    return (head.rpartition(b"\n")[0] or head if len(head) == size else head).decode(errors="ignore")
 
 
 def read_delimited(source: Source, kind: str, options: Options, folder: Path) -> TextTable:
     """Find the encoding, the separator and the header."""
     source = as_utf8(source, options.encoding, folder)
-    head = source.head(_SAMPLE_BYTES)
-    text = (head.rpartition(b"\n")[0] or head if len(head) == _SAMPLE_BYTES else head).decode(errors="ignore")
+    text = _first_lines(source, options.skip_rows or 0)
     # Excel's own way to declare the separator, on a first line.
     declared = re.match(r'"?sep=([^\r\n"\x80-\U0010ffff])"?[\r\n]', text)
     with _long_fields():
@@ -160,11 +169,11 @@ def read_delimited(source: Source, kind: str, options: Options, folder: Path) ->
                 f"{source.title} seems to have fixed-width columns. Give {option('layout')}: its DDI codebook, or "
                 f"each column's positions. If it is one column under a header, give {option('skip_rows', 0)}."
             )
-        is_plain = not (skip_rows or options.skip_footer or export_header(records) or f'{separator} "' in text)
+        is_plain = not (skip_rows or options.skip_footer or tool_header(records) or f'{separator} "' in text)
         if is_plain and find_header(source.title, records, skip_rows) == 0:
             short = stand_in(source, folder) if separator == "," and options.decimal != "," else source
             table = TextTable(source, separator, separator, short)
-            if _is_regular(table.shortened(), names_in(source.title, records[0])):
+            if _is_regular(table.shortened(), names_in(records[0])):
                 check_last(source.title, _last_record(source, separator), records, options)
                 return table
         copy = regular_copy(source, _records(source, separator), replace(options, skip_rows=skip_rows), folder)

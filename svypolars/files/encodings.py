@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import codecs
+import re
 import shutil
 from pathlib import Path
 
-from svypolars.errors import SurveyError, warn
+from svypolars.errors import SurveyError
+from svypolars.files.notices import notice
 from svypolars.files.options import option
-from svypolars.files.sources import Source
+from svypolars.files.sources import Source, cut_short
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -28,13 +30,24 @@ def _marked(head: bytes) -> str | None:
     return None if even == odd else "utf-16-be" if even else "utf-16-le"
 
 
-def _first_bad_line(source: Source) -> int | None:
-    """The first line that is not UTF-8."""
+def _is_unfinished(error: UnicodeError) -> bool:
+    """Whether the bytes end within a character."""
+    return bool(re.search("unexpected end of data|truncated data|incomplete multibyte sequence", str(error)))
+
+
+def _first_bad_line(source: Source, is_known: bool) -> int | None:
+    """The first line that is not UTF-8. `is_known` says that the file is meant to be."""
     with source.path.open("rb") as file:
         while block := file.read(2**18) + file.readline():
             try:
-                _ = block.isascii() or block.decode()
+                is_known |= not block.isascii() and bool(block.decode())
             except UnicodeDecodeError as error:
+                # A last letter of Windows-1252, such as é, also looks like the start of a longer character.
+                rest = block[error.start :]
+                if _is_unfinished(error) and (
+                    is_known or not block[: error.start].isascii() or len(rest) > 1 or rest < b"\xc4"
+                ):
+                    raise cut_short(source, "a character") from error
                 position = file.tell() - len(block) + error.start
                 file.seek(0)
                 starts = range(0, position, 2**22)
@@ -49,6 +62,12 @@ def _is_mostly_utf8(source: Source) -> bool:
     return len(text) - len(text.encode("ascii", errors="ignore")) - bad > bad
 
 
+def notice_code_page(title: str, fault: str) -> None:
+    """Warn that a file's text is taken for Windows-1252."""
+    remedy = f"It is read as Windows-1252; confirm or change that with {option('encoding', 'cp1252')}."
+    notice("code page", title, f"{fault} {remedy}")
+
+
 def as_utf8(source: Source, encoding: str | None, folder: Path) -> Source:
     """The file itself if it can serve, else a copy in `folder`."""
     head = source.head(4096)
@@ -56,14 +75,14 @@ def as_utf8(source: Source, encoding: str | None, folder: Path) -> Source:
     if encoding is None and b"\0" in head:
         raise SurveyError(f"{source.title} is neither text nor a known format. If it is one, give {option('format')}.")
     if encoding is None or codecs.lookup(encoding).name == "utf-8":
-        if (line := _first_bad_line(source)) is None:
+        if (line := _first_bad_line(source, bool(encoding))) is None:
             return source
         fault = f"{source.title} is not UTF-8 at line {line:,}."
         if encoding:
             raise SurveyError(f"{fault} Give another {option('encoding')}, such as 'cp1252'.")
         if _is_mostly_utf8(source):
             raise SurveyError(f"{fault} Other lines are, so repair that one, or give {option('encoding')}.")
-        warn(f"{fault} It is read as Windows-1252; confirm or change that with {option('encoding', 'cp1252')}.")
+        notice_code_page(source.title, fault)
         encoding = "cp1252"
     copy = source.copy_in(folder)
     try:
@@ -73,5 +92,7 @@ def as_utf8(source: Source, encoding: str | None, folder: Path) -> Source:
         ):
             shutil.copyfileobj(original, file, 2**20)
     except UnicodeError as error:
+        if _is_unfinished(error):
+            raise cut_short(source, "a character") from error
         raise SurveyError(f"{source.title} is not valid {encoding}. Give the right {option('encoding')}.") from error
     return copy

@@ -36,6 +36,7 @@ _OWN_OPTIONS = {
     "fixed": ("encoding", "labels", "layout", "skip_rows"),
 }
 FORMATS = tuple(_OWN_OPTIONS)
+_MOST_SKIPPED = 2_000_000_000
 Code = str | int | float
 
 
@@ -75,10 +76,9 @@ class Options:
             one_of(self.format, FORMATS, "file format")
         if self.decimal is not None:
             one_of(self.decimal, (".", ","), "decimal mark")
-        if self.skip_rows is not None:
-            whole(self.skip_rows, "skip_rows", 0)
-        if self.skip_footer is not None:
-            whole(self.skip_footer, "skip_footer", 0)
+        for name, count in (("skip_rows", self.skip_rows), ("skip_footer", self.skip_footer)):
+            if count is not None and whole(count, name, 0) > _MOST_SKIPPED:
+                raise SurveyError(f"{option(name)} is more than {_MOST_SKIPPED:,} rows, the limit.")
         separator = self.separator
         if separator is not None and not (
             isinstance(separator, str) and len(separator) == 1 and separator.isascii() and separator not in '"\r\n\0'

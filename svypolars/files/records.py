@@ -9,8 +9,9 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from svypolars.errors import SurveyError, listing, warn
-from svypolars.files.exports import export_header
+from svypolars.errors import SurveyError
+from svypolars.files.headers import distinct_names, tool_header
+from svypolars.files.notices import notice
 from svypolars.files.options import Options, option
 from svypolars.files.sources import Source
 
@@ -40,7 +41,8 @@ def find_header(title: str, records: Sequence[Record], skip_rows: int | None) ->
     """The position of the first record that spans the table. Titles and notes above it are narrower."""
     filled = {place: cells for place, cells in enumerate(map(_trimmed, records)) if cells and place >= (skip_rows or 0)}
     if not filled:
-        raise SurveyError(f"{title} has no header and no rows.")
+        after = f" after those of {option('skip_rows', skip_rows)}" if skip_rows else ""
+        raise SurveyError(f"{title} has no header and no rows{after}.")
     first = next(iter(filled))
     if skip_rows is not None:
         return first
@@ -63,12 +65,9 @@ def find_header(title: str, records: Sequence[Record], skip_rows: int | None) ->
     return place
 
 
-def names_in(title: str, header: Record) -> list[str]:
+def names_in(header: Record) -> list[str]:
     """Column names. One that is left empty becomes `column_N`."""
-    names = [name or f"column_{place + 1}" for place, name in enumerate(_trimmed(header))]
-    if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
-        raise SurveyError(f"{title} has more than one column named {listing(repeated)}. Rename them.")
-    return names
+    return [name or f"column_{place + 1}" for place, name in enumerate(_trimmed(header))]
 
 
 def check_last(title: str, last: Record, others: Iterable[Record], options: Options) -> None:
@@ -79,41 +78,50 @@ def check_last(title: str, last: Record, others: Iterable[Record], options: Opti
         and _TOTAL.fullmatch(label)
         and sum([*own[place : place + 1]] == [label] for own in others) < 2
     ):
-        warn(
+        message = (
             f"The last row of {title} is called {label!r}, and is read as a respondent. "
             f"Drop it with {option('skip_footer', 1)}, or keep it with {option('skip_footer', 0)}."
         )
+        notice("row of totals", title, message)
 
 
-def _without_footer(rows: Iterable[Numbered], count: int) -> Iterator[Numbered]:
+def _without_footer(title: str, rows: Iterable[Numbered], count: int) -> Iterator[Numbered]:
     waiting: collections.deque[Numbered] = collections.deque()
     for row in rows:
         if _trimmed(row[1]):
             waiting.append(row)
             if len(waiting) > count:
                 yield waiting.popleft()
+    if len(waiting) < count:
+        raise SurveyError(f"{title} has {len(waiting):,} row(s), fewer than {option('skip_footer', count)} would drop.")
 
 
 def regular_copy(source: Source, numbered: Iterable[Numbered], options: Options, folder: Path) -> Source:
     """A comma-separated copy with one header, and no titles, empty rows or empty columns at the edge."""
     rows, skip_rows = iter(numbered), options.skip_rows
     sample = list(itertools.islice(rows, SAMPLE_RECORDS + (skip_rows or 0)))
-    if exported := export_header([record for _, record in sample[skip_rows or 0 :]]):
+    if exported := tool_header([record for _, record in sample[skip_rows or 0 :]]):
         sample, skip_rows = [(1, exported[0]), *sample[(skip_rows or 0) + exported[1] :]], 0
     place = find_header(source.title, [record for _, record in sample], skip_rows)
-    header, names = _trimmed(sample[place][1]), names_in(source.title, sample[place][1])
+    header, names = _trimmed(sample[place][1]), distinct_names(source.title, names_in(sample[place][1]), options)
+    body = _without_footer(source.title, itertools.chain(sample[place + 1 :], rows), options.skip_footer or 0)
     copy, cells = source.copy_in(folder), []
     with copy.path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(names)
-        for line, record in _without_footer(itertools.chain(sample[place + 1 :], rows), options.skip_footer or 0):
+        for line, record in body:
             if (cells := _trimmed(record)) == header and len(header) > 1:
                 continue
             if len(record) < len(names) or len(cells) > len(names):
+                is_last = len(record) < len(names) and next(body, None) is None
+                remedy = (
+                    f"It is the last, so the file may be cut short. If it is a note, give {option('skip_footer', 1)}."
+                    if is_last
+                    else f"Repair or remove that line, or check {option('separator')} and {option('skip_rows')}."
+                )
                 raise SurveyError(
                     f"Line {line:,} of {source.title} has {len(record) if len(cells) < len(names) else len(cells)} "
-                    f"field(s), starting with {cells[0][:40]!r}, but the header has {len(names)}. Repair or remove "
-                    f"that line, or check {option('separator')} and {option('skip_rows')}."
+                    f"field(s), starting with {cells[0][:40]!r}, but the header has {len(names)}. {remedy}"
                 )
             writer.writerow(cells + [""] * (len(names) - len(cells)))
     check_last(source.title, cells, (record for _, record in sample), options)

@@ -22,10 +22,11 @@ from svypolars.files.fixed import described_by, read_fixed
 from svypolars.files.labelled import read_labelled
 from svypolars.files.labels import with_labels
 from svypolars.files.layouts import codebook_beside
+from svypolars.files.notices import gathered_notices
 from svypolars.files.options import Code, Options
 from svypolars.files.r_data import read_r
 from svypolars.files.reads import noted
-from svypolars.files.sources import Source, find, format_of, unpacked
+from svypolars.files.sources import Source, find, format_of, is_out_of_room, unpacked
 from svypolars.files.workbooks import read_sheet
 
 
@@ -121,6 +122,11 @@ def _reported(title: str) -> Iterator[None]:
     try:
         yield
     except (OSError, pl.exceptions.PolarsError, pa.ArrowException) as error:
+        if is_out_of_room(error):
+            raise SurveyError(
+                f"Reading {title} needs a copy in the temporary folder {tempfile.gettempdir()}, which has no room for "
+                "it. Free some space, or name another folder in the environment variable TMPDIR."
+            ) from error
         raise SurveyError(f"Cannot read {title}: {(str(error) or repr(error)).splitlines()[0]}") from error
 
 
@@ -133,7 +139,11 @@ def scan_with(path: str, options: Options) -> pl.LazyFrame:
     """See `scan`."""
     if "://" in path:
         raise SurveyError("sv.scan reads local files. For remote ones, pass pl.scan_parquet(...) or a DuckDB relation.")
-    with _reported(path), tempfile.TemporaryDirectory(prefix="svypolars-", ignore_cleanup_errors=True) as name:
+    with (
+        gathered_notices(),
+        _reported(path),
+        tempfile.TemporaryDirectory(prefix="svypolars-", ignore_cleanup_errors=True) as name,
+    ):
         folder = Path(name)
         sources = [unpacked(source, folder) for source in find(path, options.format, folder)]
         if len(sources) == 1 and sources[0].title.lower().endswith(".xml") and options.format in (None, "fixed"):

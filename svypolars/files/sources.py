@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bz2
 import contextlib
+import errno
 import glob
 import gzip
 import lzma
@@ -51,6 +52,7 @@ _SIGNATURES = {
 }
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
 _ALWAYS_UNPACKED, _MOST_GROWTH = 2**28, 200
+_MOST_HELD = 2**24
 
 
 def held_descriptor(path: Path) -> int | None:
@@ -79,6 +81,12 @@ class Source:
         with self.path.open("rb") as file:
             return file.read(size)
 
+    def tail(self, size: int) -> bytes:
+        """The last bytes."""
+        with self.path.open("rb") as file:
+            file.seek(max(self.path.stat().st_size - size, 0))
+            return file.read()
+
     def copy_in(self, folder: Path) -> Source:
         """A place for a changed copy."""
         handle, name = tempfile.mkstemp(dir=folder)
@@ -86,11 +94,24 @@ class Source:
         return replace(self, path=Path(name), temporary=True)
 
     def lazily(self, scanner: Any, **options: Any) -> Any:
-        """A Polars scan. It holds a temporary copy open, so that the copy lasts just as long as the scan."""
+        """A Polars scan. It holds a temporary copy open, so that the copy lasts just as long as the scan.
+
+        A small copy is held as bytes instead, which can be pickled.
+        """
         if not self.temporary:
             return scanner(self.path.absolute(), glob=False, **options)
         with self.path.open("rb") as file:
-            return scanner(file, **options)
+            return scanner(file.read() if self.path.stat().st_size <= _MOST_HELD else file, **options)
+
+
+def cut_short(source: Source, part: str) -> SurveyError:
+    """The error for a file that ends in the middle of some part."""
+    return SurveyError(f"{source.title} ends in the middle of {part}, so it was cut short. Fetch it again.")
+
+
+def is_out_of_room(error: BaseException) -> bool:
+    """Whether a write failed on a full disk, a quota or a limit on a file's size."""
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def check_unpacked(source: Source, size: int) -> None:
@@ -198,4 +219,6 @@ def unpacked(source: Source, folder: Path) -> Source:
         with stream:
             return _copied(source, stream, folder, is_packed=True)
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        if is_out_of_room(error):
+            raise
         raise SurveyError(f"Cannot unpack {source.title}, which may be cut short: {error}") from error

@@ -60,7 +60,7 @@ def read_sheet(source: Source, options: Options, folder: Path) -> TextTable:
             sheet = names[int(sheet) - 1]
         rows = book.get_sheet_by_name(one_of(sheet, names, "sheet")).to_python(skip_empty_area=False)
     except (calamine.CalamineError, zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
-        raise SurveyError(f"Cannot read {source.title} as a workbook: {error}") from error
+        raise SurveyError(f"Cannot read {source.title} as a workbook. It may be cut short: {error}") from error
     margin = min((next((at for at, cell in enumerate(row) if cell != ""), len(row)) for row in rows), default=0)
     records = ([_cell(value, options.decimal or ".") for value in row[margin:]] for row in rows)
     return TextTable(regular_copy(source, enumerate(records, 1), options, folder))

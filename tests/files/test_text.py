@@ -1,9 +1,11 @@
 """Each form of a text file gives the clean file's frame, or a message that names the cause and the option."""
 
 import bz2
+import errno
 import gzip
 import io
 import lzma
+import pickle
 import random
 import re
 import warnings
@@ -14,6 +16,7 @@ import pyarrow as pa
 import pytest
 
 import svypolars as sv
+from svypolars.files import delimited, sources
 from tests.samples import same
 
 CLEAN = "id,place,w,y\n007,Köln,1.5,10\n012,Genève,2,\n130,Malmö,1250.25,-3\n"
@@ -115,7 +118,19 @@ def test_an_ambiguous_mark_is_settled_by_the_option(read):
         (CLEAN + "131,Oslo,1,2,3\n", {}, "Line 5"),
         (CLEAN + '131,"Oslo,1,2\n', {}, "never closed"),
         ("1,2,3\n4,5,6\n", {}, "Cannot find the header"),
-        ("w,w\n1,2\n", {}, "more than one column named 'w'"),
+        (CLEAN + "131,Os", {}, "may be cut short"),
+        (CLEAN.encode()[:-13], {}, "middle of a character, so it was cut short"),
+        (CLEAN.encode("utf-8-sig")[:-13], {}, "middle of a character"),
+        (CLEAN.encode("utf-16")[:-3], {}, "cut short"),
+        ("町\n東京".encode("shift_jis")[:-1], {"encoding": "shift_jis"}, "cut short"),
+        ("".encode("utf-16"), {}, "is empty"),
+        ("".encode("utf-8-sig"), {}, "is empty"),
+        ("", {"format": "csv"}, "is empty"),
+        ("\r\n \r\n", {}, "no header and no rows"),
+        (CLEAN, {"skip_rows": 9}, "no rows after those of skip_rows=9"),
+        (CLEAN, {"skip_rows": 2**64}, "the limit"),
+        (CLEAN, {"skip_footer": 4}, "fewer than skip_footer=4"),
+        (CLEAN, {"skip_footer": -1}, "at least 0"),
         ("a b c\n1 2 3\n", {}, "--separator"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], {}, "cut short"),
         (b"\0\1\2\3" * 9 + b"\0" * 9, {"encoding": None}, "people.csv"),
@@ -149,3 +164,49 @@ def test_a_damaged_file_gives_a_frame_or_a_survey_error(read):
         except sv.SurveyError:
             outcomes.add(sv.SurveyError)
     assert outcomes == {pl.DataFrame, sv.SurveyError}
+
+
+def test_a_last_letter_of_a_code_page_is_not_taken_for_a_cut(read):
+    with pytest.warns(sv.SurveyWarning, match="Windows-1252"):
+        assert read("w,drink\n1,thé".encode("cp1252")).row(0) == (1, "thé")
+
+
+def test_the_separator_is_found_below_a_long_preamble(read, monkeypatch):
+    monkeypatch.setattr(delimited, "_SAMPLE_BYTES", 200)
+    same(read("a note\n" * 100 + EUROPEAN, skip_rows=100), EXPECTED)
+
+
+def test_a_cause_in_many_columns_and_files_is_one_warning(tmp_path):
+    header = ",".join(f"{kind}{number}" for kind in "tn" for number in range(20))
+    rows = (",".join([word] * 20 + [number] * 20) for word, number in (("oui", "1"), ("é", "2"), ("NA", "many")))
+    text = "\n".join([header, *rows])
+    for wave in range(3):
+        (tmp_path / f"{wave}.csv").write_text(text, encoding="cp1252")
+    with pytest.warns(sv.SurveyWarning) as caught:
+        sv.scan(tmp_path)
+    encoding, code, stray = (str(warning.message) for warning in caught)
+    assert re.search("0.csv is not UTF-8.*1.csv.*2.csv", encoding)
+    assert re.search("'t0'.*'NA'.*'t1'.* and 7 more", code)
+    assert re.search("'n0'.*'many'.*'n1'", stray)
+
+
+@pytest.mark.parametrize("form", ["gzip", "zip", "utf-16", "titles"])
+def test_a_full_temporary_folder_is_named_as_the_cause(read, monkeypatch, form):
+    def no_room(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(sources.Source, "copy_in", no_room)
+    with pytest.raises(sv.SurveyError, match="no room.*TMPDIR"):
+        read(FORMS[form])
+
+
+@pytest.mark.parametrize("form", ["gzip", "utf-16", "titles"])
+def test_a_design_on_a_temporary_copy_can_be_pickled(read, tmp_path, form):
+    read(FORMS[form])
+    copy = pickle.loads(pickle.dumps(sv.design(sv.scan(tmp_path / "people.csv"), weights="w")))
+    assert copy.count()["estimate"].item() == pytest.approx(1253.75)
+
+
+def test_a_large_temporary_copy_outlasts_its_folder(read, monkeypatch):
+    monkeypatch.setattr(sources, "_MOST_HELD", 0)
+    same(read(FORMS["gzip"]), EXPECTED)
