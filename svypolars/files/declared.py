@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 import polars as pl
 
 from svypolars.errors import SurveyError
@@ -17,6 +18,18 @@ def exact(frame: pl.LazyFrame, names: Sequence[str]) -> list[pl.Expr]:
     return [pl.nth(places[name]) for name in names]
 
 
+def to_read(names: Sequence[str], options: Options) -> list[str]:
+    """Those of a file's columns that are asked for. If none is, its first one still counts the rows."""
+    return [name for name in names if not options.columns or name in options.columns] or list(names[:1])
+
+
+def with_unread(frame: pl.LazyFrame, names: Sequence[str]) -> pl.LazyFrame:
+    """With empty columns for the names that were not read, so that a misspelt name is compared with them all."""
+    schema = frame.collect_schema()
+    unread = [pl.lit(None).alias(name) for name in names if name not in schema]
+    return frame.with_columns(unread) if unread else frame
+
+
 def check_names(frame: pl.LazyFrame, options: Options) -> None:
     """Refuse an option that names a column which the file lacks."""
     columns = Columns(frame.collect_schema())
@@ -24,18 +37,40 @@ def check_names(frame: pl.LazyFrame, options: Options) -> None:
         columns.type_of(name)
 
 
+def single_precision(code: float) -> float:
+    """The double that a fraction becomes if it was ever stored in four bytes, provided that those kept its digits."""
+    with np.errstate(over="ignore"):
+        narrowed = np.float32(code)
+    return float(narrowed) if float(str(narrowed)) == code and not narrowed.is_integer() else code
+
+
+def numeric_codes(name: str, options: Options) -> list[float]:
+    """Those of a column's declared missing codes that are numbers."""
+    return pl.Series(options.codes_of(name), dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls().to_list()
+
+
 def without_codes(name: str, column: pl.Expr, kind: pl.DataType, options: Options) -> pl.Expr:
-    """With nulls for its declared missing codes."""
-    codes = pl.Series(options.codes_of(name), dtype=pl.String)
-    if kind.is_numeric() and len(numbers := codes.cast(pl.Float64, strict=False).drop_nulls()):
-        common = pl.Float32 if kind == pl.Float32 else pl.Float64
-        return pl.when(~column.cast(common).is_in(numbers.cast(common).to_list())).then(column)
-    if kind in (pl.String, pl.Categorical, pl.Enum) and len(codes):
-        return pl.when(~column.cast(pl.String).is_in(codes.to_list())).then(column)
+    """With nulls for its declared missing codes, which are then no levels of an Enum."""
+    if not (codes := options.codes_of(name)):
+        return column
+    if kind.is_numeric() and (numbers := numeric_codes(name, options)):
+        if kind.is_integer():  # a double cannot tell long integers apart
+            long = pl.Series(codes).cast(pl.Int128, strict=False).drop_nulls().to_list()
+            whole = [*long, *(int(number) for number in numbers if number.is_integer() and abs(number) < 2**53)]
+            return pl.when(~column.cast(pl.Int128).is_in(pl.Series(whole, dtype=pl.Int128).implode())).then(column)
+        stored = pl.Series([*numbers, *map(single_precision, numbers)]).cast(kind if kind.is_float() else pl.Float64)
+        return pl.when(~column.cast(stored.dtype).is_in(stored.implode())).then(column)
+    if kind in (pl.String, pl.Categorical, pl.Enum):
+        column = pl.when(~column.cast(pl.String).is_in(codes)).then(column)
+    if isinstance(kind, pl.Enum):
+        return column.cast(pl.String).cast(pl.Enum([level for level in kind.categories if level not in codes]))
     return column
 
 
 def _typed(column: pl.Expr, kind: pl.DataType, wanted: pl.DataType, date_format: str | None) -> pl.Expr:
+    if kind in (pl.Time, pl.Duration) and wanted.is_numeric():
+        # A cast would count the type's own unit, which differs between files and even with the largest value.
+        column, kind = column.cast(pl.Duration("us")).dt.total_microseconds() / 1e6, pl.Float64()
     if wanted in (pl.Date, pl.Datetime) and date_format and (kind == pl.String or kind.is_numeric()):
         text = column if kind == pl.String else _typed(column, kind, pl.Int64(), None).cast(pl.String)
         return text.str.strptime(wanted, date_format)  # type: ignore[arg-type]
@@ -62,6 +97,14 @@ def _check_types(frame: pl.LazyFrame, typed: dict[str, pl.Expr], options: Option
         raise SurveyError(f"Column {name!r} cannot be read as {wanted}: {cause}. Give {remedy}.") from error
 
 
+def as_type(frame: pl.LazyFrame, name: str, column: pl.Expr, options: Options) -> pl.Expr:
+    """An expression on `frame` in the type that was declared for `name`, which its values are checked to fit."""
+    kind, wanted = frame.select(column).collect_schema().dtypes()[0], options.type_of(name)
+    if kind != wanted:
+        _check_types(frame, {name: (column := _typed(column, kind, wanted, options.date_format))}, options)
+    return column
+
+
 def as_declared(frame: pl.LazyFrame, options: Options) -> pl.LazyFrame:
     """A value that does not fit its column's declared type is an error now."""
     check_names(frame, options)
@@ -69,10 +112,10 @@ def as_declared(frame: pl.LazyFrame, options: Options) -> pl.LazyFrame:
         frame = frame.select(exact(frame, list(dict.fromkeys(options.columns))))
     coded, typed = {}, {}
     for place, (name, kind) in enumerate(frame.collect_schema().items()):
-        column = without_codes(name, own := pl.nth(place), kind, options)
+        column = without_codes(name, stored := pl.nth(place), kind, options)
         if (wanted := options.type_of(name)) is not None and wanted != kind:
             typed[name] = _typed(column, kind, wanted, options.date_format)
-        elif column is not own:
+        elif column is not stored:
             coded[name] = column
     if typed:
         _check_types(frame, typed, options)

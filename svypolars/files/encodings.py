@@ -62,10 +62,20 @@ def _is_mostly_utf8(source: Source) -> bool:
     return len(text) - len(text.encode("ascii", errors="ignore")) - bad > bad
 
 
-def notice_code_page(title: str, fault: str) -> None:
+def _notice_code_page(title: str, fault: str) -> None:
     """Warn that a file's text is taken for Windows-1252."""
     remedy = f"It is read as Windows-1252; confirm or change that with {option('encoding', 'cp1252')}."
     notice("code page", title, f"{fault} {remedy}")
+
+
+def decoded_text(title: str, content: bytes) -> str:
+    """One value or label of a file that does not say its encoding: UTF-8 if it can be, and else Windows-1252."""
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")
+        _notice_code_page(title, f"{title} has text that is not UTF-8, such as {text[:40]!r}.")
+        return text
 
 
 def as_utf8(source: Source, encoding: str | None, folder: Path) -> Source:
@@ -82,7 +92,7 @@ def as_utf8(source: Source, encoding: str | None, folder: Path) -> Source:
             raise SurveyError(f"{fault} Give another {option('encoding')}, such as 'cp1252'.")
         if _is_mostly_utf8(source):
             raise SurveyError(f"{fault} Other lines are, so repair that one, or give {option('encoding')}.")
-        notice_code_page(source.title, fault)
+        _notice_code_page(source.title, fault)
         encoding = "cp1252"
     copy = source.copy_in(folder)
     try:

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import codecs
+import math
 import mmap
-import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from svypolars.errors import SurveyError, listing, one_of, require
+from svypolars.files.declared import numeric_codes, to_read, with_unread
+from svypolars.files.encodings import decoded_text
 from svypolars.files.labels import Labelled
 from svypolars.files.moments import as_moments
 from svypolars.files.options import Options, option
 from svypolars.files.reads import noted
-from svypolars.files.sources import Source, check_unpacked
+from svypolars.files.sources import Source, check_unpacked, cut_short
 
 _READERS = {
     "xpt": "read_xport",
@@ -26,20 +29,19 @@ _READERS = {
     "por": "read_por",
 }
 _RECORD = 80
+_Column = tuple[pl.Series, Mapping[Any, str]]
+_Contents = tuple[list[_Column], list[str]]
 
 
 def _iconv_name(encoding: str) -> str:
     name = codecs.lookup(encoding).name
-    own = {"mac-roman": "macintosh", "utf-8-sig": "utf-8", "shift_jis": "shift_jis"}
-    return own.get(name, name.replace("iso8859", "iso-8859").replace("_", "-")).upper()
+    spellings = {"mac-roman": "macintosh", "utf-8-sig": "utf-8", "shift_jis": "shift_jis"}
+    return spellings.get(name, name.replace("iso8859", "iso-8859").replace("_", "-")).upper()
 
 
 def _headers(content: Any, kind: bytes) -> list[int]:
-    return [own.start() for own in re.finditer(rb"HEADER RECORD\*{7}" + kind, content) if not own.start() % _RECORD]
-
-
-def _cut_short(source: Source) -> SurveyError:
-    return SurveyError(f"{source.title} ends in the middle of a record, so it was cut short. Fetch it again.")
+    starts = (header.start() for header in re.finditer(rb"HEADER RECORD\*{7}" + kind, content))
+    return [start for start in starts if not start % _RECORD]
 
 
 def _member(source: Source, wanted: str | None, folder: Path) -> Source:
@@ -66,45 +68,128 @@ def _check_whole(source: Source, width: int) -> None:
         starts = _headers(content, b"OBS")
         rest = (len(content) - starts[0] - _RECORD) % max(width, 1) if starts else 0
         if not starts or len(content) % _RECORD or content[len(content) - rest :].strip(b" \0"):
-            raise _cut_short(source)
+            raise cut_short(source, "a record")
+
+
+def _check_end(source: Source, kind: str) -> None:
+    """ReadStat reads these without complaint when their last labels or rows are lacking."""
+    if kind == "stata" and source.head(11) == b"<stata_dta>" and b"</stata_dta>" not in source.tail(2**12):
+        raise cut_short(source, "its data or labels")
+    if kind == "por" and not source.tail(2**12).rstrip(b" \r\n\0\x1a").endswith(b"Z"):
+        raise cut_short(source, "its data")
+
+
+def _as_stored(code: float, kind: str, storage: str, width: int) -> float:
+    """What a column holds in place of a number: a Stata float rounds it, and SAS cuts it to the column's length."""
+    if storage == "float":
+        return pl.Series([code], dtype=pl.Float64).cast(pl.Float32).item()
+    if kind not in ("xpt", "sas7bdat") or not 2 <= width < 8 or not 1e-70 < abs(code) < 1e70:
+        return code
+    exponent = math.frexp(code)[1]
+    # A transport file has IBM's numbers, whose first byte is a power of 16. IEEE's take 12 bits, and imply a 1.
+    unit = 2.0 ** (4 * math.ceil(exponent / 4) - 8 * (width - 1) if kind == "xpt" else exponent - (8 * width - 11))
+    return math.trunc(code / unit) * unit
+
+
+def _column(values: pl.Series, labels: Mapping[Any, str], kind: str, about: Any, options: Options) -> _Column:
+    """With nulls for missing codes, and without their labels. `about` is the file's metadata."""
+    name, codes = values.name, numeric_codes(values.name, options)
+    if values.dtype == pl.String:
+        values = values.replace("", None)
+    elif values.dtype.is_numeric():
+        storage = kind, about.readstat_variable_types.get(name), about.variable_storage_width.get(name) or 8
+        stored = [_as_stored(code, *storage) for code in codes]
+        values = values.fill_nan(None) if values.dtype.is_float() else values
+        values = values.set(values.cast(pl.Float64).is_in(stored).fill_null(False), None) if stored else values
+        labels = {
+            _as_stored(code, *storage): label
+            for code, label in labels.items()
+            if not isinstance(code, str) and code not in codes
+        }
+    return as_moments(values, kind, about.original_variable_types.get(name) or ""), labels
+
+
+def _parsed(source: Source, kind: str, options: Options, encoding: str | None) -> _Contents:
+    """The columns to read, their labels, and the names of all the columns."""
+    readstat = require("pyreadstat", "files", f"Reading a {kind} file")
+    read, given = getattr(readstat, _READERS[kind]), {"encoding": _iconv_name(encoding)} if encoding else {}
+    declared = {"user_missing": True} if kind == "spss" else {}
+    whole = read(str(source.path), metadataonly=True, output_format="dict", **given, **declared)[1]
+    is_guess = encoding != options.encoding and not all(name.isascii() for name in options.named_columns)
+    names = whole.column_names if is_guess else to_read(whole.column_names, options)
+    check_unpacked(source, max(whole.number_rows or 0, 0) * len(names))
+    if kind == "xpt":
+        _check_whole(source, sum(whole.variable_storage_width.values()))
+    given_columns = {"usecols": names} if options.columns else {}
+    frame, about = read(
+        str(source.path), output_format="polars", disable_datetime_conversion=True, **given, **given_columns
+    )
+    labels = about.variable_value_labels
+    if options.catalog is not None:
+        noted().places.add(catalog := Path(options.catalog).expanduser())
+        try:
+            sets = readstat.read_sas7bcat(str(catalog), output_format="dict", **given)[1].value_labels
+        except (readstat.ReadstatError, readstat.PyreadstatError) as error:
+            if _is_about_text(error):
+                raise
+            raise SurveyError(f"Cannot read the catalog {catalog}: {error}.") from error
+        labels = {name: sets[key] for name, key in about.variable_to_label.items() if key in sets}
+    columns = []
+    for values in frame.get_columns():
+        spans = [(span["lo"], span["hi"]) for span in whole.missing_ranges.get(values.name, ())]
+        valid = {
+            code: label
+            for code, label in labels.get(values.name, {}).items()
+            if not any(isinstance(code, str) == isinstance(low, str) and low <= code <= high for low, high in spans)
+        }
+        columns.append(_column(values, valid, kind, about, options))
+    return columns, whole.column_names
+
+
+def _is_about_text(error: Exception) -> bool:
+    return isinstance(error, UnicodeError) or bool(re.search("convert string|character set", str(error)))
+
+
+def _recoded(title: str, contents: _Contents) -> _Contents:
+    """Contents that were read as Latin-1, which takes any byte, in the encoding that their own text shows."""
+    columns, names = contents
+    texts = {*names}
+    for values, labels in columns:
+        texts.update(values.drop_nulls().unique() if values.dtype == pl.String else (), labels.values(), labels)
+    written = {text: text.encode("latin-1") for text in texts if isinstance(text, str) and not text.isascii()}
+    decoded = {text: decoded_text(title, content) for text, content in written.items()}
+    return [
+        (
+            (values.replace(decoded) if values.dtype == pl.String else values).alias(
+                decoded.get(values.name, values.name)
+            ),
+            {decoded.get(code, code): decoded.get(label, label) for code, label in labels.items()},
+        )
+        for values, labels in columns
+    ], [decoded.get(name, name) for name in names]
 
 
 def read_labelled(source: Source, kind: str, options: Options, folder: Path) -> Labelled:
     """The whole file, or its `columns`, in memory."""
     readstat = require("pyreadstat", "files", f"Reading a {kind} file")
+    failures = (readstat.ReadstatError, readstat.PyreadstatError, ValueError, OverflowError, TypeError)
     source = _member(source, options.table, folder) if kind == "xpt" else source
-    read, given = getattr(readstat, _READERS[kind]), {"encoding": _iconv_name(options.encoding or "utf-8")}
-    given = given if options.encoding else {}
+    _check_end(source, kind)
     try:
-        about = read(str(source.path), metadataonly=True, output_format="dict", **given)[1]
-        for name in options.columns or ():
-            one_of(name, about.column_names, "column")
-        check_unpacked(source, max(about.number_rows or 0, 0) * len(options.columns or about.column_names))
-        if kind == "xpt":
-            _check_whole(source, sum(about.variable_storage_width.values()))
-        frame, about = read(
-            str(source.path),
-            usecols=list(options.columns) if options.columns else None,
-            output_format="polars",
-            disable_datetime_conversion=True,
-            **given,
-        )
-        labels = about.variable_value_labels
-        if options.catalog is not None:
-            noted().places.add(Path(options.catalog))
-            sets = readstat.read_sas7bcat(os.fspath(options.catalog), output_format="dict", **given)[1].value_labels
-            labels = {name: sets[key] for name, key in about.variable_to_label.items() if key in sets}
+        try:
+            columns, names = _parsed(source, kind, options, options.encoding)
+        except failures as error:
+            if options.encoding or kind == "por" or not _is_about_text(error):
+                raise
+            columns, names = _recoded(source.title, _parsed(source, kind, options, "latin-1"))
     except SurveyError:
         raise
-    except (readstat.ReadstatError, readstat.PyreadstatError, ValueError, OverflowError, TypeError) as error:
-        raise SurveyError(
-            f"Cannot read {source.title} as a {kind} file: {error}. If its text is at fault, give {option('encoding')}."
-        ) from error
-    columns = []
-    for values in frame.get_columns():
-        if values.dtype == pl.String:
-            values = values.replace("", None)
-        elif values.dtype.is_float():
-            values = values.fill_nan(None)
-        columns.append(as_moments(values, kind, about.original_variable_types.get(values.name) or ""))
-    return Labelled(pl.DataFrame(columns).lazy(), labels)
+    except failures as error:
+        remedy = (
+            f"Give the right {option('encoding')}."
+            if _is_about_text(error)
+            else "It may be cut short or damaged, so fetch it again."
+        )
+        raise SurveyError(f"Cannot read {source.title} in the format {kind!r}: {error}. {remedy}") from error
+    rows = pl.DataFrame([values for values, _ in columns]).lazy()
+    return Labelled(with_unread(rows, names), {values.name: labels for values, labels in columns if labels})
