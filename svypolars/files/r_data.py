@@ -1,94 +1,103 @@
-"""Data frames that R saved as rds or rda, through the package rdata."""
+"""Data frames that R saved as rds or rda, with the classes of their columns and the labels of the R package haven."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
-from svypolars.errors import SurveyError, listing, one_of, require, warn
+from svypolars.errors import SurveyError, listing, one_of, require
+from svypolars.files.declared import numeric_codes, to_read, with_unread
+from svypolars.files.headers import distinct_names
 from svypolars.files.labels import Labelled
 from svypolars.files.moments import from_seconds
+from svypolars.files.notices import notice
 from svypolars.files.options import Options, option
 from svypolars.files.sources import Source
 
-_CLASSES = ("data.frame", "factor", "Date", "POSIXct", "difftime", "integer64", "haven_labelled", "labelled", "AsIs")
+if TYPE_CHECKING:
+    from svypolars.files.r_objects import Objects
+
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
 
 
-class _Classed(NamedTuple):
-    value: Any
-    about: Mapping[str, Any]
-
-    def is_a(self, name: str) -> bool:
-        return name in self.about["class"]
-
-
-def _plain(name: str, vector: Any) -> pl.Series | None:
-    """None for a list or a matrix."""
-    vector = vector if isinstance(vector, np.ndarray) else getattr(vector, "data", None)
-    if not isinstance(vector, np.ndarray) or vector.ndim != 1 or vector.dtype.kind not in "biufUO":
-        return None
-    if vector.dtype.kind in "UO":
-        return pl.Series(name, [None if own is None else str(own) for own in vector.tolist()], pl.String)
-    values = pl.Series(name, np.ma.getdata(vector).astype(vector.dtype.newbyteorder("=")))
-    return values.scatter(np.flatnonzero(np.ma.getmaskarray(vector)), None)
-
-
-def _column(name: str, vector: Any) -> pl.Series | None:
-    if (values := _plain(name, vector.value if isinstance(vector, _Classed) else vector)) is None:
-        return None
-    if isinstance(vector, _Classed) and vector.is_a("integer64"):
-        return pl.Series(name, values.to_numpy().view(np.int64)).replace(-(2**63), None)
+def _without_missing(values: pl.Series, vector: Any, objects: Objects) -> pl.Series:
+    """With nulls for NaN and for the codes that haven keeps as SPSS's missing values."""
     values = values.fill_nan(None) if values.dtype.is_float() else values
-    if not isinstance(vector, _Classed):
-        return values
-    about = vector.about
-    if vector.is_a("factor"):
-        levels = pl.Series(about["levels"].tolist(), dtype=pl.String)
-        return levels.gather(values - 1).cast(pl.Enum(levels.drop_nulls())).alias(name)
+    comparable = values.cast(pl.Float64) if values.dtype.is_numeric() else values
+    if codes := objects.attribute(vector, "na_values"):
+        is_listed = comparable.is_in(pl.Series(codes).cast(comparable.dtype, strict=False).implode())
+        values = values.set(is_listed.fill_null(False), None)
+    if span := objects.attribute(vector, "na_range"):
+        values = values.set(((comparable >= span[0]) & (comparable <= span[1])).fill_null(False), None)
+    return values
+
+
+def _column(name: str, vector: Any, objects: Objects, options: Options) -> pl.Series | None:
+    """None for a list, or a matrix of several columns."""
+    if (values := objects.values(vector)) is None or np.prod(objects.attribute(vector, "dim")[1:]) != 1:
+        return None
+    classes = objects.attribute(vector, "class")
+    if "integer64" in classes:
+        return pl.Series(values.to_numpy().view(np.int64)).replace(-(2**63), None)
+    if "factor" in classes:
+        levels = pl.Series(objects.attribute(vector, "levels"), dtype=pl.String)
+        return levels.cast(pl.Enum(levels.drop_nulls().unique(maintain_order=True))).gather(values - 1)
+    values = _without_missing(values, vector, objects)
     for kind, sort in (("Date", "date"), ("POSIXct", "moment"), ("difftime", "duration")):
-        if vector.is_a(kind):
-            unit = _SECONDS[about["units"][0] if kind == "difftime" else "days" if kind == "Date" else "secs"]
-            found = from_seconds(values.cast(pl.Float64) * unit, sort)
-            zone = str(about.get("tzone", [""])[0]) or "UTC"
-            return found.dt.replace_time_zone("UTC").dt.convert_time_zone(zone) if kind == "POSIXct" else found
-    missing = values.is_in(about["na_values"].tolist()) if "na_values" in about else values.is_null()
-    missing |= values.is_between(*about["na_range"].tolist()) if "na_range" in about else False
-    return values.set(missing.fill_null(False), None)
+        if kind in classes:
+            units = objects.attribute(vector, "units") if kind == "difftime" else ["days" if kind == "Date" else "secs"]
+            numbers = values.cast(pl.Float64)
+            is_missing = numbers.is_in(numeric_codes(name, options)) | numbers.is_infinite()
+            times = from_seconds(numbers.set(is_missing.fill_null(False), None) * _SECONDS[units[0]], sort)
+            zone = [*objects.attribute(vector, "tzone"), ""][0] or "UTC"
+            return times.dt.replace_time_zone("UTC").dt.convert_time_zone(zone) if kind == "POSIXct" else times
+    return values
 
 
-def read_r(source: Source, options: Options) -> Labelled:
-    """The data frame of an rds file, or one of those in an rda file. Labels are those of the R package haven."""
-    rdata = require("rdata", "files", "Reading an R file")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            parsed = rdata.parser.parse_file(source.path)
-            saved = rdata.conversion.convert(
-                parsed, dict.fromkeys(_CLASSES, _Classed), default_encoding=options.encoding
-            )
-    except Exception as error:  # on a damaged file, the parser fails in many ways
-        raise SurveyError(f"Cannot read {source.title} as an R file: {error!r}") from error
-    objects = saved if isinstance(saved, dict) else {"": saved}
-    frames = {str(name): own for name, own in objects.items() if isinstance(own, _Classed) and own.is_a("data.frame")}
+def _labels(vector: Any, objects: Objects) -> dict[Any, str]:
+    """The label of each code that is not missing."""
+    labelled = objects.named(vector.attributes).get("labels")
+    if labelled is None or (codes := objects.values(labelled)) is None:
+        return {}
+    pairs = zip(_without_missing(codes, vector, objects), objects.attribute(labelled, "names"), strict=False)
+    return {code: label for code, label in pairs if code is not None}
+
+
+def _frame(source: Source, options: Options) -> Labelled:
+    from svypolars.files.r_objects import Objects, parsed
+
+    saved = parsed(source.path.read_bytes())
+    objects = Objects(source.title, options.encoding or saved.extra.encoding)
+    contents = objects.named(saved.object) or {"": saved.object}
+    frames = {name: item for name, item in contents.items() if "data.frame" in objects.attribute(item, "class")}
     if not frames:
         raise SurveyError(f"{source.title} is an R file that holds no data frame. Save the rows alone with saveRDS.")
     if options.table is None and len(frames) > 1:
         raise SurveyError(f"{source.title} has the data frames {listing(frames)}. Choose with {option('table')}.")
     frame = frames[one_of(options.table, frames, "data frame") if options.table else next(iter(frames))]
-    vectors = {str(name): own for name, own in dict(frame.value).items()}
-    if len(vectors) < len(frame.about.get("names", ())):
-        raise SurveyError(f"{source.title} has more than one column of the same name. Rename them.")
-    columns = {name: _column(name, own) for name, own in vectors.items()}
-    if others := [name for name, own in columns.items() if own is None and name in (options.columns or columns)]:
-        warn(f"The columns {listing(others)} of {source.title} hold lists or matrices, and are left out.")
-    labels = {
-        name: dict(zip(codes.values.tolist(), codes.coords[codes.dims[0]].values.tolist(), strict=True))
-        for name, own in vectors.items()
-        if isinstance(own, _Classed) and hasattr(codes := own.about.get("labels"), "coords") and codes is not None
-    }
-    labels = {name: {code: text for code, text in own.items() if code == code} for name, own in labels.items()}
-    return Labelled(pl.DataFrame([own for own in columns.values() if own is not None]).lazy(), labels)
+    headings = [name or f"column_{place}" for place, name in enumerate(objects.attribute(frame, "names"), 1)]
+    vectors = dict(zip(distinct_names(source.title, headings, options), objects.items(frame), strict=False))
+    columns = {name: _column(name, vectors[name], objects, options) for name in to_read([*vectors], options)}
+    if others := [name for name, values in columns.items() if values is None]:
+        message = f"The columns {listing(others)} of {source.title} hold lists or matrices, and are left out."
+        notice("list columns", source.title, message)
+    rows = pl.DataFrame([values.alias(name) for name, values in columns.items() if values is not None])
+    labels = {name: codes for name in rows.columns if (codes := _labels(vectors[name], objects))}
+    return Labelled(with_unread(rows.lazy(), [name for name in vectors if name not in others]), labels)
+
+
+def read_r(source: Source, options: Options) -> Labelled:
+    """The data frame of an rds file, or one of those in an rda file."""
+    require("rdata", "files", "Reading an R file")
+    try:
+        return _frame(source, options)
+    except (SurveyError, OSError, MemoryError):
+        raise
+    except NotImplementedError as error:
+        raise SurveyError(f"Cannot read {source.title} as an R file: {error}. Save the rows alone.") from error
+    except Exception as error:  # on a damaged file, the parser fails in many ways
+        raise SurveyError(
+            f"Cannot read {source.title} as an R file. It may be cut short or damaged: {error!r}"
+        ) from error
