@@ -21,6 +21,8 @@ from typing import IO, Any
 import pyarrow as pa
 
 from svypolars.errors import SurveyError, listing, suggestion
+from svypolars.files.lakes import committed
+from svypolars.files.notices import notice
 from svypolars.files.options import option
 from svypolars.files.reads import noted
 
@@ -53,6 +55,7 @@ _SIGNATURES = {
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
 _ALWAYS_UNPACKED, _MOST_GROWTH = 2**28, 200
 _MOST_HELD = 2**24
+_NO_DATA = re.compile(r"_(SUCCESS|temporary|delta_log|(spark_|common_)?metadata|(started|committed)_[0-9]+)|~\$.*")
 
 
 def held_descriptor(path: Path) -> int | None:
@@ -133,8 +136,6 @@ def format_by_name(name: str) -> str | None:
 def format_of(source: Source) -> str:
     """By the contents, and failing that by the name. Anything unknown is taken for delimited text."""
     head = source.head(64)
-    if not head:
-        raise SurveyError(f"{source.title} is empty.")
     if re.search(r"\.(nd)?jsonl?$", source.title):
         raise SurveyError(f"{source.title} is JSON, which cannot be read. Convert it to CSV or Parquet.")
     marked = (kind for kind, signature in _SIGNATURES.items() if re.match(signature, head, re.DOTALL))
@@ -155,19 +156,47 @@ def _in_folder(folder: Path, wanted: str | None) -> list[Path]:
     return [path for path, kind in kinds.items() if kind and wanted in (None, kind)] or files
 
 
+def _matches(pattern: Path) -> list[Path]:
+    """A wildcard does not reach the markers, logs, unfinished parts and lock files that writers leave about."""
+    return [
+        path
+        for path in map(Path, sorted(glob.glob(str(pattern), recursive=True)))
+        if path.is_file() and not any(_NO_DATA.fullmatch(part) and part not in pattern.parts for part in path.parts)
+    ]
+
+
+def _check_finished(paths: list[Path]) -> None:
+    """Spark and Hadoop write into a folder `_temporary`, and empty it when their job ends."""
+    folders = {next(above for above in path.absolute().parents if "=" not in above.name) for path in paths}
+    for folder in sorted(folders):
+        if any(path.is_file() for path in folder.glob("_temporary/**/part-*")):
+            message = f"A job that writes {folder} has not finished, so rows may be lacking: see its _temporary."
+            notice("unfinished job", str(folder), message)
+
+
+def with_contents(sources: list[Source]) -> list[Source]:
+    """Without the files of no bytes, which Spark writes for an empty partition."""
+    empty = [source for source in sources if not source.path.stat().st_size]
+    if len(empty) == len(sources):
+        raise SurveyError(f"{empty[0].title} is empty.")
+    for source in empty:
+        notice("empty file", source.title, f"{source.title} is empty, and is left out.")
+    return [source for source in sources if source not in empty]
+
+
 def find(path: str, wanted: str | None, folder: Path) -> list[Source]:
     """The files that a path means. Input that can be read only once is copied into `folder`."""
     place = Path(path).expanduser()
     if path == "-":
         return [_copied(Source("standard input", place), sys.stdin.buffer, folder)]
-    if place.is_dir():
-        paths = _in_folder(place, wanted)
-    elif place.exists() and not place.is_file():
+    if place.is_file():
+        paths = [place]
+    elif place.exists() and not place.is_dir():
         with place.open("rb") as pipe:
             return [_copied(Source(path, place), pipe, folder)]
     else:
-        matches = [place] if place.exists() else map(Path, sorted(glob.glob(str(place), recursive=True)))
-        paths = [match for match in matches if match.is_file()]
+        paths = committed(_in_folder(place, wanted) if place.is_dir() else _matches(place))
+        _check_finished(paths)
     if not paths:
         hint = suggestion(place.name, os.listdir(place.parent)) if place.parent.is_dir() and not place.exists() else ""
         raise SurveyError(f"There is no file at {path}. {hint if hint.startswith('Did') else ''}".rstrip())

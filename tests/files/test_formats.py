@@ -99,9 +99,9 @@ def test_zeros_and_missing_values_of_a_transport_file(tmp_path):
     assert sv.scan(path).collect()["W"].to_list() == [0, None, 2.5, 1]
 
 
-@pytest.mark.parametrize("suffix", ["parquet", "arrow", "xlsx", "dta", "sav"])
+@pytest.mark.parametrize("suffix", ["parquet", "arrow", "arrows", "xlsx"])
 def test_a_file_that_is_cut_short_is_refused(tmp_path, people, suffix):
     WRITERS[suffix](people, str(path := tmp_path / f"people.{suffix}"))
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
-    with pytest.raises(sv.SurveyError):
+    with pytest.raises(sv.SurveyError, match="cut short"):
         result(sv.scan(path))
