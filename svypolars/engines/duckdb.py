@@ -25,7 +25,7 @@ from svypolars.engines.operations import SQL
 from svypolars.engines.queries import SOURCE, Query, Select
 from svypolars.engines.sql import SqlEngine
 from svypolars.errors import SurveyError, changed_columns
-from svypolars.expressions.columns import HIDDEN, Columns, Sql
+from svypolars.expressions.columns import HIDDEN, Columns
 from svypolars.expressions.tree import TRUE, Expr
 
 _TYPES: dict[str, pl.DataType] = {
@@ -168,6 +168,7 @@ class DuckDBEngine(SqlEngine):
     """A DuckDB relation."""
 
     name = "DuckDB"
+    has_the_subsets_meaning = True
     # Without the setting ieee_floating_point_ops, DuckDB gives an error in place of an infinity or NaN.
     templates: ClassVar[Mapping[str, str]] = SQL | {
         "/": f"({{0}} * CASE WHEN {{1}} <> 0 THEN 1e0 WHEN signbit({{1}}) THEN -{_INFINITY} ELSE {_INFINITY} END"
@@ -237,10 +238,6 @@ class DuckDBEngine(SqlEngine):
         if self.columns.types[name] not in (pl.String, pl.Enum):
             return text
         return f'({f"CAST({text} AS VARCHAR)" if name in self._as_text else text} COLLATE "binary")'
-
-    def _translated(self, value: pl.Expr | Sql | Expr) -> pl.Expr | Sql | Expr:
-        """The subset's meaning is DuckDB's own, so no row can differ from it."""
-        return portable.translated(value, self.columns, lambda _: False)
 
     @cached_property
     def _source(self) -> Any:

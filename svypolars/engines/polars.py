@@ -17,7 +17,7 @@ from svypolars.engines.codes import codes_of
 from svypolars.engines.folds import Batch, order_among
 from svypolars.engines.freshness import Files, opened
 from svypolars.engines.operations import POLARS, POLARS_WITH_OPTION
-from svypolars.engines.portable import portable, translated
+from svypolars.engines.portable import all_translated, portable
 from svypolars.engines.ranking import running_totals
 from svypolars.errors import SurveyError, changed_columns
 from svypolars.expressions.columns import HIDDEN, Columns, Sql
@@ -319,7 +319,7 @@ class PolarsEngine(Engine):
 
     def with_columns(self, named: Mapping[str, pl.Expr | Sql | Expr]) -> PolarsEngine:
         occurs = self._occurs if self.in_memory else None
-        stages, named = in_stages({name: translated(value, self.columns, occurs) for name, value in named.items()})
+        stages, named = in_stages(all_translated(named, self.columns, occurs))
         parts = [part for stage in stages for part in stage.values()]
         plan = _Plan(self, [*parts, *(value for value in named.values() if isinstance(value, Expr))], ordered=True)
         for stage in stages:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import polars as pl
 
@@ -97,3 +97,12 @@ def translated(
         if doubt.rows == TRUE or (occurs(doubt.rows) if occurs else doubt.is_likely):
             warn(f"In {shown!r}, {doubt.message}")
     return translation.value
+
+
+def all_translated(
+    named: Mapping[str, pl.Expr | Sql | Expr], columns: Columns, occurs: Callable[[Expr], bool] | None = None
+) -> dict[str, pl.Expr | Sql | Expr]:
+    """Each value as `translated` gives it. Text that is repeated is read, and warned of, once."""
+    texts = dict.fromkeys(value for value in named.values() if isinstance(value, Sql))
+    known = {text: translated(text, columns, occurs) for text in texts}
+    return {name: known[value] if isinstance(value, Sql) else value for name, value in named.items()}

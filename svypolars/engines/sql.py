@@ -12,7 +12,7 @@ import polars as pl
 
 from svypolars.engines.base import Aggregate, Engine
 from svypolars.engines.folds import order_among
-from svypolars.engines.portable import portable, translated
+from svypolars.engines.portable import all_translated, portable
 from svypolars.engines.queries import SOURCE, Query, Select
 from svypolars.errors import SurveyError
 from svypolars.expressions.columns import HIDDEN, Sql
@@ -27,6 +27,8 @@ class SqlEngine(Engine):
     """A table in a database. A subclass supplies quoting and runs the text."""
 
     in_database = True
+    has_the_subsets_meaning: ClassVar[bool] = False
+    """Whether the engine's own SQL agrees with the everyday subset in every row."""
     templates: ClassVar[Mapping[str, str]]
     """The text of each operation, of `distinct` (value, limit), of a `string` and a `double` constant, of a value that
     is `named` (value, name, the text that uses it), and of one that the optimizer must compute `once`."""
@@ -136,9 +138,6 @@ class SqlEngine(Engine):
         kept = {name: kind for name, kind in self.columns.types.items() if kind == pl.Enum and name not in added}
         return self._over(self._table(select), kept | dict(enums))
 
-    def _translated(self, value: pl.Expr | Sql | Expr) -> pl.Expr | Sql | Expr:
-        return translated(value, self.columns)
-
     def _ready_for(self, texts: Sequence[str]) -> SqlEngine:
         """For SQL of the engine's own: the floats that it names are first read by `column`, which keeps their NaN."""
         words = " ".join(texts).replace('""', '"').lower()
@@ -146,7 +145,8 @@ class SqlEngine(Engine):
         return self._with_values({name: Expr("column", value=name) for name in floats}) if texts and floats else self
 
     def with_columns(self, named: Mapping[str, pl.Expr | Sql | Expr]) -> SqlEngine:
-        stages, named = in_stages({name: self._translated(value) for name, value in named.items()})
+        occurs = (lambda _: False) if self.has_the_subsets_meaning else None
+        stages, named = in_stages(all_translated(named, self.columns, occurs))
         engine = self._ready_for([value.text for value in named.values() if isinstance(value, Sql)])
         for stage in stages:
             engine = engine._with_values({name: Expr("once", part) for name, part in stage.items()})

@@ -67,7 +67,8 @@ def test_a_choice_among_an_enums_labels_keeps_its_levels(graded, text):
 def test_a_cast_of_a_quotient_rounds_and_warns_once(on, text):
     d = sv.design(on(ROWS.filter(pl.col("age") > 0)))
     with pytest.warns(sv.SurveyWarning, match=r"quotient.*rounds.*floor\(a / b\), or a // b") as said:
-        assert d.total(sv.sql(f"{text} + 0 * {text}"))["estimate"].item() == 2 + 3 + 5
+        totals = d.with_columns(**dict.fromkeys("ab", sv.sql(f"{text} + 0 * {text}"))).total("a", "b")
+    assert totals["estimate"].to_list() == [2 + 3 + 5] * 2
     assert len(said) == 1
 
 
