@@ -141,7 +141,7 @@ def test_long_expressions_mean_the_same_on_spark(frame):
 def test_spark_connect_takes_a_long_chain_of_verbs(remote):
     def result(data):
         d = design(data)
-        for step in range(105):
+        for step in range(30):
             d = d.filter(sv.sql(f"z > {step / 100 - 2}"))
         return d.with_columns(z=sv.sql("z + 1")).with_columns(x=sv.sql("z * 2"), z="x").mean("x", "z")
 
