@@ -19,6 +19,8 @@ _CODES = ["NA", "N/A", "NULL", "\\N", "."]
 _GROUPING = " \u00a0\u202f\u2009'’"
 _OTHER_MARK = {".": ",", ",": "."}
 _LEADING_ZERO = "^0[0-9]"
+_LIKE_A_NUMBER = r"^[^0-9A-Za-z]{0,3}[0-9][^A-Za-z/:-]*-?$"
+_DOTTED_DATE = r"^[0-9]{1,4}\.[0-9]{1,2}\.[0-9]{1,4}$"
 Facts = Mapping[str, Any]
 
 
@@ -68,8 +70,9 @@ def _full_facts(cell: pl.Expr, text: pl.Expr) -> dict[str, pl.Expr]:
         "code": pl.when(value.is_null()).then(text).max(),
         "padded": value.str.contains(_LEADING_ZERO).any(),
         "booleans": value.str.contains("^(?i:true|false)$").all(),
-        "numeric": value.str.contains("^[^0-9A-Za-z]{0,3}[0-9][^A-Za-z/:-]*$").sum(),
+        "numeric": (value.str.contains(_LIKE_A_NUMBER) & ~value.str.contains(_DOTTED_DATE)).sum(),
         "long": value.str.contains("^[+-]?[0-9]{19,}$").any(),
+        "with both": value.str.contains(r"\.[0-9]{3},").any(),
         "exponent": value.str.contains("[A-Za-z]").any(),
         **{f"fits{mark}": fit.all() for mark, fit in fits.items()},
         **{f"stray{mark}": pl.when(~fit).then(value).max() for mark, fit in fits.items()},
@@ -121,6 +124,10 @@ class _Column:
     def marks(self) -> list[str]:
         """The decimal marks under which every value is a number."""
         return [mark for mark in _OTHER_MARK if self.facts[f"fits{mark}"]]
+
+    def shows_decimal_comma(self) -> bool:
+        """Whether it has a number such as 1.250,75, which can be no list of answers."""
+        return self.marks() == [","] and self.facts["with both"]
 
     def mark(self, given: str | None, shown: set[str], separator: str) -> str | None:
         """Its decimal mark, where 1.234 follows the file's other columns. None if it does not hold numbers."""
@@ -199,6 +206,8 @@ def readings(title: str, frame: pl.LazyFrame, options: Options, separator: str) 
         found[names[place]] = Reading(kind, coded if quick[place]["codes"] else None)
     full = _close_look(frame, {place: options.codes_of(names[place]) for place in sorted(quick.keys() - plain)})
     columns = [_Column(title, names[place], texts[place], facts) for place, facts in full.items()]
+    if separator == "," and not options.decimal and any(column.shows_decimal_comma() for column in columns):
+        return readings(title, frame, options, ";")
     shown = {column.marks()[0] for column in columns if len(column.marks()) == 1} - {separator}
     shown |= {"." for place, kind in plain.items() if kind == pl.Float64 and quick[place]["numbers"]}
     found |= {names[place]: Reading(pl.Float64) for place in quick.keys() - plain.keys() - full.keys()}

@@ -19,8 +19,10 @@ _ALWAYS_READ = 20_000_000
 def _cell(value: object, decimal: str) -> str:
     if not isinstance(value, float):
         return str(value)
-    # With an exponent, a stored 1.234 cannot be taken for a thousand and more.
-    return str(int(value)) if value.is_integer() and abs(value) < 2**53 else f"{value:.16e}".replace(".", decimal)
+    if value.is_integer() and abs(value) < 2**53:
+        return str(int(value))
+    # With a fourth decimal, a stored 1.234 cannot be taken for a thousand and more.
+    return re.sub(r"\.[0-9]{3}$", r"\g<0>0", repr(value)).replace(".", decimal)
 
 
 def _check_extent(source: Source) -> None:

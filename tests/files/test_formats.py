@@ -105,3 +105,22 @@ def test_a_file_that_is_cut_short_is_refused(tmp_path, people, suffix):
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     with pytest.raises(sv.SurveyError, match="cut short"):
         result(sv.scan(path))
+
+
+def sheet_of(path, *rows):
+    with xlsxwriter.Workbook(path) as book:
+        sheet = book.add_worksheet()
+        for place, row in enumerate(rows):
+            sheet.write_row(place, 0, row)
+    return path
+
+
+def test_a_word_among_a_workbooks_fractions_is_announced(tmp_path):
+    path = sheet_of(tmp_path / "a.xlsx", ["w", "y"], [1.234, 2.25], [1e-7, "none"], [0.1 + 0.7, 3.5])
+    with pytest.warns(sv.SurveyWarning, match="'y'.*because of 'none'"):
+        assert sv.scan(path).collect().rows() == [(1.234, "2.25"), (1e-7, "none"), (0.1 + 0.7, "3.5")]
+
+
+def test_numbers_typed_into_a_workbook_with_decimal_commas(tmp_path):
+    path = sheet_of(tmp_path / "a.xlsx", ["w", "pay"], ["2.040,5", "1.800"], ["7,5", "950"])
+    assert sv.scan(path).collect().rows() == [(2040.5, 1800), (7.5, 950)]

@@ -123,6 +123,7 @@ def test_an_ambiguous_mark_is_settled_by_the_option(read):
         (CLEAN.encode("utf-8-sig")[:-13], {}, "middle of a character"),
         (CLEAN.encode("utf-16")[:-3], {}, "cut short"),
         ("町\n東京".encode("shift_jis")[:-1], {"encoding": "shift_jis"}, "cut short"),
+        (CLEAN.replace("Genève", "Gen\0ve"), {}, "line 3 has a zero byte"),
         ("".encode("utf-16"), {}, "is empty"),
         ("".encode("utf-8-sig"), {}, "is empty"),
         ("", {"format": "csv"}, "is empty"),
@@ -210,3 +211,12 @@ def test_a_design_on_a_temporary_copy_can_be_pickled(read, tmp_path, form):
 def test_a_large_temporary_copy_outlasts_its_folder(read, monkeypatch):
     monkeypatch.setattr(sources, "_MOST_HELD", 0)
     same(read(FORMS["gzip"]), EXPECTED)
+
+
+def test_dates_with_dots_are_not_taken_for_faulty_numbers(read):
+    assert read("day,w\n15.01.2024,1\n20.11.2024,2\n")["day"].to_list() == ["15.01.2024", "20.11.2024"]
+
+
+def test_numbers_with_a_trailing_minus_are_announced(read):
+    with pytest.warns(sv.SurveyWarning, match="because of '5-'"):
+        read("y,w\n5-,1\n30-,2\n")
