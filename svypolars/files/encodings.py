@@ -83,9 +83,9 @@ def as_utf8(source: Source, encoding: str | None, folder: Path) -> Source:
     head = source.head(4096)
     encoding = _marked(head) or encoding
     if encoding is None and b"\0" in head:
-        line = head.partition(b"\0")[0].count(b"\n") + 1
+        zero_line = head.partition(b"\0")[0].count(b"\n") + 1
         raise SurveyError(
-            f"{source.title} is neither text nor a known format: line {line:,} has a zero byte. "
+            f"{source.title} is neither text nor a known format: line {zero_line:,} has a zero byte. "
             f"Give its {option('format')} or, to read it as text all the same, its {option('encoding')}."
         )
     if encoding is None or codecs.lookup(encoding).name == "utf-8":
