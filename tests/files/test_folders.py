@@ -214,6 +214,7 @@ def test_a_delta_table_is_its_present_version(tmp_path):
     deltalake.DeltaTable(table).create_checkpoint()
     deltalake.DeltaTable(table).delete("w = 2")
     assert sv.scan(table, null_values=9).sort("county").collect().rows() == [(1, "007"), (None, "110")]
+    assert sv.design(sv.scan(table), weights="w").count()["estimate"].item() == 10
     max(table.glob("_delta_log/*.json")).write_text("{")
     with pytest.raises(sv.SurveyError, match="Cannot read the Delta table"):
         sv.scan(table)
