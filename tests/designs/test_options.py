@@ -160,7 +160,11 @@ def test_no_method_ignores_a_part_of_the_design_in_silence(part):
             warnings.simplefilter("error")
             try:
                 found = errors(run(code, changed))
-            except (sv.SurveyError, sv.SurveyWarning, AttributeError):
+            except (sv.SurveyError, sv.SurveyWarning):
+                continue
+            except AttributeError as error:
+                if part != "groups" or "Each group's fit has it, as fits[key]." not in str(error):
+                    raise
                 continue
         if (part, name) not in NO_BEARING and found == errors(run(code, plain)):
             ignored.append(name)
