@@ -44,7 +44,7 @@ def test_a_share_is_judged_by_its_size_and_the_width_of_its_interval():
     }
     assert reasons(table) == [[*rules][first] for first in np.argmax([*rules.values()], axis=0)]
     for share in (p, 1 - p):
-        assert lies_on_both_sides((width / share)[(0.05 < width) & (width < 0.3) & (effective > 30)], 1.3)
+        assert lies_on_both_sides((width / share)[(width > 0.05) & (width < 0.3) & (effective > 30)], 1.3)
         assert lies_on_both_sides(width[width > 1.3 * share], 0.05)
     assert lies_on_both_sides(width[effective > 30], 0.3)
     assert lies_on_both_sides(effective[n >= 30], 30)
