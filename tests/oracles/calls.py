@@ -164,9 +164,10 @@ def cox_call(package, oracle, columns=(), **more):
 
 def drift(c, w, beta, whole):
     """The score of x times the time, standardized over the full sample's events."""
-    events = np.abs(np.bincount(c["time"].astype(int), w * c["b"]))
-    centre = whole.setdefault("centre", np.average(np.arange(len(events)), weights=events))
-    size = whole.setdefault("size", np.average((np.arange(len(events)) - centre) ** 2, weights=events) ** 0.5)
+    times, places = np.unique(c["time"], return_inverse=True)
+    events = np.abs(np.bincount(places, w * c["b"]))
+    centre = whole.setdefault("centre", np.average(times, weights=events))
+    size = whole.setdefault("size", np.average((times - centre) ** 2, weights=events) ** 0.5)
     return plain.cox_score(c, w, c["x"][:, None], beta, clock=lambda times: (times - centre) / size)
 
 

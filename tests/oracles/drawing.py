@@ -164,7 +164,7 @@ def draw_imputations(rng, pipeline, read):
 
 
 def without_wider_replicates(pipeline):
-    """Second phases and stacks do not yet handle a row that only the replicates weight."""
+    """Stacked imputations do not yet handle a row that only the replicates weight."""
     rows = pipeline.rows
     zeroed = {name: rows[name] * (rows["w"] > 0) for name in pipeline.arguments.get("replicates", ())}
     return replace(pipeline, rows=rows | zeroed)
@@ -182,6 +182,7 @@ def draw(seed, feature=None):
     sizes[rng.integers(len(sizes))] = pick(rng, 1, 2)
     rows = draw_rows(rng, sizes)
     arguments, plan = draw_design(rng, rows, sizes, variance, has["phases"])
+    plan = replace(plan, later_chance=None) if variance in GENERATED else plan  # They resample the first stage alone.
     steps = draw_steps(rng, rows, variance, has["phases"])
     calls = CALLS | (LINEARIZED_ONLY if variance in ("design", "with_replacement") else {})
     calls = ORDERED if has["ordered"] else calls
@@ -195,4 +196,4 @@ def draw(seed, feature=None):
     center = pick(rng, "estimate", "estimate", "replicate_mean")
     pipeline = Pipeline(rows, arguments, plan, steps, variance, center, by, name)
     pipeline = draw_imputations(rng, pipeline, calls[name].columns) if has["imputations"] else pipeline
-    return without_wider_replicates(pipeline) if has["phases"] or pipeline.stacked else pipeline
+    return without_wider_replicates(pipeline) if pipeline.stacked else pipeline

@@ -61,6 +61,13 @@ def rubin(answers):
     return Answer(estimates.mean(axis=0), total, n, df, fmi=fmi)
 
 
+def capped_korn_graubard(shares):
+    p, n = shares.estimate, shares.n.round()
+    size = p * (1 - p) / np.diag(shares.vcov) * (stats.t.ppf(0.975, n - 1) / stats.t.ppf(0.975, shares.df)) ** 2
+    cases, others = np.minimum(size, n) * [p, 1 - p]
+    return stats.beta.ppf([[0.025], [0.975]], [cases, cases + 1], [others + 1, others])
+
+
 @np.errstate(all="ignore")
 def pooled(answers, scale, centred_on_scale):
     """Intervals are pooled on their own scale, and some estimates come back from that scale too."""
@@ -69,7 +76,11 @@ def pooled(answers, scale, centred_on_scale):
         return plain
     moved = replace(rubin([answer.on(scale) for answer in answers]), df=plain.df).with_interval("plain")
     _, slope, back = SCALES[scale]
-    plain = replace(plain, interval=back(moved.interval))
+    interval = back(moved.interval)
+    if scale in ("logit", "log-log") and not centred_on_scale:
+        # Where that scale is of no use, as for a rare share, the interval is NCHS's.
+        interval = np.where(np.ptp(moved.interval, axis=0) / 2 > 3, capped_korn_graubard(plain), interval)
+    plain = replace(plain, interval=interval)
     if not centred_on_scale:
         return plain
     stretch = np.sqrt(np.diag(moved.vcov) / np.diag(plain.vcov)) / slope(back(moved.estimate))
