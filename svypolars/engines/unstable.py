@@ -57,6 +57,8 @@ def is_by_row(expression: pl.Expr) -> bool:
 
 def scans_of(frame: pl.LazyFrame) -> list[list[str]]:
     """The paths of each scan in a plan. A scan that does not tell them has none."""
+    if "PythonDataset SCAN" in frame.explain(optimized=False):  # Asking a Delta or Iceberg scan never returns.
+        return []
     plan = frame._ldf.visit()
     scans: list[list[str]] = []
     left = [plan.get_node()]

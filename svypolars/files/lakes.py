@@ -9,9 +9,7 @@ from urllib.parse import unquote
 
 import polars as pl
 
-from svypolars.engines import unstable
 from svypolars.errors import SurveyError, require
-from svypolars.files.declared import exact
 from svypolars.files.reads import noted
 
 _ELSEWHERE = "Read it with a library for that format, and pass the frame or relation to sv.design."
@@ -47,8 +45,7 @@ def scan_delta(place: Path) -> pl.LazyFrame:
             f"Cannot read the Delta table {place}: {str(error).strip().splitlines()[0]}. "
             "If Spark can, pass its data frame to sv.design."
         ) from error
-    # Behind a source of our own, because asking Polars for the files of a Delta scan never returns.
-    return unstable.source(lambda names: unstable.batches_of(frame.select(exact(frame, names))), frame.collect_schema())
+    return frame
 
 
 def _with_parents(folders: Iterable[Path]) -> list[Path]:
