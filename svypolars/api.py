@@ -29,6 +29,7 @@ from svypolars.estimates.statistics.totals import ratio as ratio
 from svypolars.estimates.statistics.totals import total as total
 from svypolars.expressions.columns import sql as sql
 from svypolars.files.scanning import scan as scan
+from svypolars.inference.grouped import GroupedTest as GroupedTest
 from svypolars.inference.hypothesis_test import HypothesisTest as HypothesisTest
 from svypolars.models.cox.fit import CoxFit as CoxFit
 from svypolars.models.families import Family as Family

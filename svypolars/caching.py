@@ -1,6 +1,6 @@
 """A cached property that takes no lock.
 
-Python 3.11's holds one lock for all instances while it computes, so work that waits for another thread's would hang.
+Python 3.11's holds one lock for all instances while it computes, so callers' threads would wait for one another.
 """
 
 from __future__ import annotations

@@ -116,6 +116,8 @@ class Sample:
     df: float | None = None
     domain: Expr = TRUE
     groups: tuple[str, ...] = ()
+    sets: tuple[tuple[str, ...], ...] | None = None
+    """With subtotals, the group columns of each level of detail."""
     adjustments: tuple[tuple[Adjustment, Expr], ...] = ()
     chosen_variance: str | None = None
     standard: Standard | None = None
@@ -136,13 +138,17 @@ class Sample:
         name = self.structure.weights
         weighted = TRUE if name is None else compare(self.columns.number(name), "!=", 0)
         # Knots must be the same in every imputation, so they come from the first.
-        engine = self.engine.copies(self.design_columns())[0] if isinstance(self.engine, Imputed) else self.engine
+        engine = self.engine.copies(self.unit_columns())[0] if isinstance(self.engine, Imputed) else self.engine
         return RowSpread(engine, self.domain & weighted & condition)
 
     @property
     def variance(self) -> str:
         """The kind of variance."""
         return self.chosen_variance or "design"
+
+    def unit_columns(self) -> list[str]:
+        """The design columns that stacked imputations must agree in: all but the weights."""
+        return [name for name in self.structure.column_names() if name != self.structure.weights]
 
     def design_columns(self) -> list[str]:
         """The columns of the structure and of any supplied replicates."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from svypolars import plots
@@ -53,16 +54,22 @@ class Method:
     summary: str = ""
     report: Callable[[Any, Table], Report | None] = lambda *_: None
     """The table as it would be published, where it has such a form."""
-    takes_groups: bool = False
-    """Whether its `fit` may be one for each group."""
 
     @property
-    def groups(self) -> bool:
-        """Whether `by` names groups, and is no argument of the method's own."""
-        return self.keys.get("by") is BY
+    def groupings(self) -> list[str]:
+        """The keys that group the design. `by` is one, unless it is an argument of the method's own."""
+        return [key for key, kind in _BY.items() if self.keys.get(key) is kind]
 
 
 BY = replace(some(TEXT), help="Give a result for each group of these columns.")
+GROUPINGS = {
+    "group_by": BY,
+    "rollup": replace(some(TEXT), help="Group by these columns, with subtotals from the last to the first."),
+    "cube": replace(some(TEXT), help="Group by these columns, with a subtotal for every subset."),
+    "grouping_sets": replace(list_of(list_of(TEXT)), help="Group by each of these lists of columns."),
+}
+"""The ways to group a design, each under the name of its method."""
+_BY = {"by": BY, **GROUPINGS}
 _COEFFICIENTS = {**keys_of(Fit.tidy), "glance": replace(FLAG, help="Show one row about the whole fit instead.")}
 _PROCEDURES = {**keys_of(HypothesisTest.tidy), "components": replace(FLAG, help="Show the tested vector instead.")}
 _OF_DESIGN = {name: method for name, method in methods_of(Design).items() if is_reachable(method)}
@@ -77,7 +84,8 @@ _FUNCTION, _COMPARE = keys_of(Estimates.transform)["function"], keys_of(Estimate
 _COMBINED = {
     "compare": replace(_COMPARE["by"], required=False, help="Show comparisons by this column instead."),
     "how": _COMPARE["how"],
-    "reference": _COMPARE["reference"],
+    **{key: _COMPARE[key] for key in ("reference", "pairs", "adjust")},
+    "within": replace(some(TEXT), help="Take the contrasts or the transform within each group of these columns."),
     "contrasts": replace(table_of(list_of(NUMBER) | table_of(NUMBER)), help="Show these named combinations instead."),
     "transform": replace(_FUNCTION, required=False, help="Show this arithmetic in e1, e2 and so on instead."),
 }
@@ -91,13 +99,16 @@ _OF_CELLS = {
 def _combined(estimates: Estimates, table: Table) -> pl.DataFrame:
     if len(asked := only(table, "compare", "contrasts", "transform")) > 1:
         raise SurveyError(f"Give only one of {listing(asked)}.")
+    options = only(table, "how", "reference", "pairs", "adjust")
+    if options and "compare" not in table:
+        warn(f"{listing(options)} plays no part without compare.")
+    if "within" in table and not asked.keys() - {"compare"}:
+        warn("'within' plays no part without contrasts or transform.")
     if "compare" in table:
-        return estimates.compare(table["compare"], **only(table, "how", "reference"))
-    if unused := only(table, "how", "reference"):
-        warn(f"{listing(unused)} plays no part without compare.")
+        return estimates.compare(table["compare"], **options)
     if "contrasts" in table:
-        return estimates.contrast(table["contrasts"])
-    return estimates.transform(table["transform"]) if asked else estimates.tidy()
+        return estimates.contrast(table["contrasts"], by=table.get("within"))
+    return estimates.transform(table["transform"], by=table.get("within")) if asked else estimates.tidy()
 
 
 def _estimates_chart(result: Any, inputs: Inputs) -> Any:
@@ -111,7 +122,7 @@ def _estimates_chart(result: Any, inputs: Inputs) -> Any:
 
 def _cells(result: CrossTab, table: Table) -> pl.DataFrame:
     if table.get("test"):
-        return result.tests() if "by" in table else result.test().tidy()
+        return result.tests() if only(table, *_BY) else result.test().tidy()
     return result.counts() if table.get("counts") else result.tidy()
 
 
@@ -131,7 +142,7 @@ def _shown(method: Callable[..., Any], keys: Keys, compute: Callable[[Inputs], A
     if kind in _FIT_TYPES.values():
         return replace(
             found,
-            keys={**keys, "by": BY, **_COEFFICIENTS},
+            keys={**keys, **_BY, **_COEFFICIENTS},
             show=_coefficients,
             chart=lambda fit, inputs: plots.plot_coefficients(fit, **only(inputs.table, *keys_of(Fit.tidy), *_LOOK)),
             report=lambda fit, table: (
@@ -143,7 +154,7 @@ def _shown(method: Callable[..., Any], keys: Keys, compute: Callable[[Inputs], A
     if kind is CrossTab:
         return replace(
             found,
-            keys={**keys, "by": BY, **_OF_CELLS},
+            keys={**keys, **_BY, **_OF_CELLS},
             show=_cells,
             chart=_estimates_chart,
             report=lambda result, table: None if any(only(table, *_OF_CELLS).values()) else result,
@@ -154,7 +165,8 @@ def _shown(method: Callable[..., Any], keys: Keys, compute: Callable[[Inputs], A
 
 
 def _of_design(method: Callable[..., Any]) -> Method | None:
-    return _shown(method, keys_of(method), lambda inputs: call(method, inputs.design, inputs.table, inputs.folder))
+    keys = {**keys_of(method), **(GROUPINGS if returned(method) in (HypothesisTest, SummaryTable) else {})}
+    return _shown(method, keys, lambda inputs: call(method, inputs.design, inputs.table, inputs.folder))
 
 
 def candidates_of(table: Table) -> Any:
@@ -170,13 +182,14 @@ def _of_fits(name: str) -> Method | None:
     keys = {key: kind for method in (*methods.values(), usual) for key, kind in keys_of(method, "parameters").items()}
 
     def compute(inputs: Inputs) -> Any:
-        method = getattr(type(inputs.fit), name)
+        fits = [inputs.fit[key] for key in inputs.fit] if isinstance(inputs.fit, GroupedFit) else [inputs.fit]
+        method = getattr(type(fits[0]), name) if fits else usual
         if foreign := [key for key in keys if key in inputs.table and key not in (*keys_of(method), "terms")]:
             warn(f"{listing(foreign)} plays no part in this fit's {name}.")
         return call(method, inputs.fit, {**inputs.table, "parameters": inputs.table.get("terms")}, inputs.folder)
 
     found = _shown(usual, {"fit": needed(TEXT), **keys}, compute)
-    return found and replace(found, fits=tuple(methods), takes_groups=hasattr(GroupedFit, name))
+    return found and replace(found, fits=tuple(methods))
 
 
 def _discovered() -> Iterator[tuple[str, Method | None]]:
@@ -206,29 +219,31 @@ def _estimate(inputs: Inputs) -> pl.DataFrame:
 def _predictions(name: str, inputs: Inputs) -> pl.DataFrame:
     """Beside the rows that they are for."""
     rows, found = small_table(loaded(inputs.table["data"], inputs.folder)), _FOUND[name].compute(inputs)
-    rows = rows[found["row"]] if "row" in found.columns else rows
+    # Each group's fit predicts for all the rows.
+    rows = rows[found["row"] if "row" in found.columns else np.arange(found.height) % max(rows.height, 1)]
     return with_groups({series.name: series for series in rows.get_columns()}, found)
 
 
 _FOUND = {name: method for name, method in _discovered() if method}
+_DESIGN_BASED = tuple(name for name in _FIT_TYPES if name != "semiparametric")
 _ALIAS = replace(table_of(TEXT), help="Other names for some terms, as TERM=NAME.")
 METHODS = _FOUND | {
     "estimate": Method(
-        {**STATISTIC_KEYS, "by": BY, **keys_of(Design.agg), "alias": _ALIAS, **_COMBINED},
+        {**STATISTIC_KEYS, **_BY, **keys_of(Design.agg), "alias": _ALIAS, **_COMBINED},
         _estimate,
         chart=_estimates_chart,
         summary="Estimate statistics, for the whole domain or by group.",
     ),
     "compare_variances": Method(
-        {**STATISTIC_KEYS, "by": BY, "fit": TEXT},
+        {**STATISTIC_KEYS, **_BY, "fit": TEXT},
         lambda i: i.design.compare_variances(*_statistics(i), *as_list(i.fit)),
-        fits=tuple(name for name in _FIT_TYPES if name != "semiparametric"),
+        fits=_DESIGN_BASED,
         chart=lambda table, _: plots.plot_variances(table),
     ),
     "effective_df": Method(
-        {**STATISTIC_KEYS, "by": BY, "fit": TEXT},
+        {**STATISTIC_KEYS, **_BY, "fit": TEXT},
         lambda i: i.design.effective_df(*_statistics(i), *as_list(i.fit)),
-        fits=("glm", "nonlinear"),
+        fits=_DESIGN_BASED,
     ),
     "describe": replace(_FOUND["describe"], chart=lambda _, i: plots.plot_weights(i.design)),
     "frame": Method(keys_of(Design.frame), lambda i: small_table(call(Design.frame, i.design, i.table, i.folder))),

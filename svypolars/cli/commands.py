@@ -20,7 +20,7 @@ from svypolars.errors import JobError, listing, suggestion
 
 # Every method that works on a design is a command. One that works on a fit is a flag of that fit's command.
 ON_DESIGN = [name for name, method in METHODS.items() if not method.fits and name != "frame"]
-_SHOWING = ("by", "confidence", "exponentiate", "glance")
+_SHOWING = ("confidence", "exponentiate", "glance")
 
 
 def _on_fit(fit: str) -> dict[str, str | None]:
@@ -140,7 +140,7 @@ def _analyses(command: str, flags: argparse.Namespace) -> dict[str, Any]:
     elif len(uses) == 1:
         fit, ((use, value),) = method, uses.items()
         options |= {key: value} if (key := _on_fit(fit)[use]) else {}
-        options |= {key: own.pop(key) for key in _SHOWING[1:] if key in own}
+        options |= {key: own.pop(key) for key in _SHOWING if key in own}
     elif uses or options:
         raise JobError(f"Give one test or other use of the fit, with its options, not {listing([*uses, *options])}.")
     else:

@@ -36,8 +36,9 @@ def decided(value: Any, design: Design) -> Any:
     return [decided(item, design) for item in value] if isinstance(value, list) else value
 
 
-def grouped(design: Design, texts: list[str]) -> Design:
-    """Grouped by columns and SQL expressions, in order. An expression's text names its column of the results."""
+def grouped(design: Design, key: str, given: list[Any]) -> Design:
+    """Grouped as a job's key says, by columns and SQL expressions. An expression's text names its column."""
+    texts = [text for part in given for text in part] if key == "grouping_sets" else given
     values = {text: name_or_sql(text, design) for text in texts}
     computed = {text: value for text, value in values.items() if not isinstance(value, str)}
-    return (design.with_columns(**computed) if computed else design).group_by(texts)
+    return getattr(design.with_columns(**computed) if computed else design, "group_by" if key == "by" else key)(*given)

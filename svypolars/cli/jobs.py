@@ -139,10 +139,10 @@ def _fit_faults(job: Job, table: Table) -> Iterator[str]:
     wanted, fit = method.fits, job.analyses.get(table["fit"])
     if fit is None:
         yield f"there is no analysis {table['fit']!r}. {suggestion(table['fit'], job.analyses)}"
-    elif fit["method"] not in wanted or ("by" in fit and not method.takes_groups):
-        yield f"fit must name an analysis without groups whose method is one of {listing(wanted)}."
-    if own := table.keys() & {"filter", "steps", *["by"] * method.groups}:
-        yield f"it works on the design of its fit, so {listing(sorted(own))} belongs there."
+    elif fit["method"] not in wanted:
+        yield f"fit must name an analysis whose method is one of {listing(wanted)}."
+    if misplaced := table.keys() & {"filter", "steps", *method.groupings}:
+        yield f"it works on the design of its fit, so {listing(sorted(misplaced))} belongs there."
 
 
 def _output_faults(job: Job) -> Iterator[str]:
@@ -197,6 +197,8 @@ def _joint_faults(job: Job) -> Iterator[str]:
     if not job.analyses:
         yield "job: there are no analyses."
     for name, table in job.analyses.items():
+        if len(groupings := table.keys() & METHODS[table["method"]].groupings) > 1:
+            yield f"analysis {name!r}: give only one of {listing(sorted(groupings))}."
         yield from (f"analysis {name!r}: {fault}" for fault in (_fit_faults(job, table) if "fit" in table else ()))
     try:
         yield from _output_faults(job)

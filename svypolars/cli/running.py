@@ -58,9 +58,11 @@ def _designs(job: Job, base: Design, faults: dict[str, str]) -> dict[str, Design
     designs = {}
     for name, table in job.analyses.items():
         with _noting(name, faults):
-            own = after_steps(base, table.get("steps", []), job.folder)
-            own = own.filter(*map(sql, as_list(table.get("filter"))))
-            designs[name] = grouped(own, as_list(table.get("by"))) if METHODS[table["method"]].groups else own
+            design = after_steps(base, table.get("steps", []), job.folder)
+            design = design.filter(*map(sql, as_list(table.get("filter"))))
+            for key, texts in only(table, *METHODS[table["method"]].groupings).items():
+                design = grouped(design, key, as_list(texts))
+            designs[name] = design
     return {name: designs[key] for name, table in job.analyses.items() if (key := table.get("fit", name)) in designs}
 
 

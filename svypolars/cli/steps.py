@@ -106,7 +106,7 @@ STEPS = {
 
 
 def after_steps(base: Design, steps: Sequence[Mapping[str, Any]], folder: Path) -> Design:
-    """Apply the steps in order. No row of the design is read."""
+    """Apply the steps in order. Only `qcut` reads rows."""
     for table in steps:
         base = STEPS[table["step"]].apply(base, table, folder)
     return base

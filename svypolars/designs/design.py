@@ -2,47 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar, overload
 
-import numpy as np
 import polars as pl
 
 from svypolars.designs import summaries
+from svypolars.designs.cutting import MOST_CLASSES, with_classes
+from svypolars.designs.declaring import ByGroups
 from svypolars.designs.estimation import Statistics, listed
-from svypolars.designs.fitting import Fitting, Grouped
+from svypolars.designs.fitting import Fitting
 from svypolars.designs.tabulation import Tabulation
+from svypolars.designs.testing import Testing
 from svypolars.engines.base import listing_of, tracing
 from svypolars.equations.fit import Fit
+from svypolars.equations.grouped import GroupedFit
 from svypolars.errors import SurveyError, warn
-from svypolars.estimates import mean_tests, table_tests
-from svypolars.estimates.lifetimes import Lifetimes
+from svypolars.estimates.computing import Options, compute
 from svypolars.estimates.ratio_mean import RatioMean, estimate_ratio_mean
-from svypolars.estimates.results import compute
-from svypolars.estimates.standardized_tests import standardized_test
 from svypolars.estimates.targets import bind
-from svypolars.expressions.columns import ColumnInput, RowExpression, flattened
-from svypolars.expressions.formula import FormulaText
+from svypolars.expressions.columns import ColumnInput, RowExpression
 from svypolars.expressions.tree import Expr
-from svypolars.inference.arrays import Array
-from svypolars.inference.hypothesis_test import HypothesisTest
+from svypolars.inference.grouped import GROUPING
 from svypolars.inference.results import html_of
-from svypolars.limits import finite
-from svypolars.models.cox.fit import logrank_test
-from svypolars.models.families import FamilyChoice
-from svypolars.models.glm.model import GlmRequest
-from svypolars.models.glm.weights_test import weights_test
-from svypolars.models.links import Link, LinkName
+from svypolars.limits import whole
+from svypolars.sample import names_of
 from svypolars.variances.resolve import resolve
 from svypolars.variances.survey import Survey
 
 P = ParamSpec("P")
 T = TypeVar("T")
+_MOST_IN_CUBE, _MOST_IN_SETS = 8, 60
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Design(Fitting, Tabulation):
+class Design(Fitting, Testing, Tabulation):
     """A table together with how it was sampled. It is immutable; make one with `sv.design` or `sv.replicate_design`."""
 
     @property
@@ -83,159 +79,74 @@ class Design(Fitting, Tabulation):
         for name in keys:
             sample.columns.key(name)
         kind = (GroupedDesign if keys else Design) if type(self) in (Design, GroupedDesign) else type(self)
-        return kind(replace(sample, groups=tuple(keys)))
+        return kind(replace(sample, groups=tuple(keys), sets=None))
 
-    def _bound(
-        self,
-        method: str,
-        values: Sequence[RowExpression],
-        *,
-        one_each: bool = True,
-        labels: int = 0,
-        standardizes: bool = False,
-    ) -> tuple[Survey, list[str]]:
-        """The last `labels` of the columns name classes, and the others hold numbers."""
-        sample, names = self._ungrouped(method).bind(values)
-        if not names or (one_each and len(names) != len(values)):
-            raise SurveyError(f"{method} needs {'one column in each place' if names else 'at least one column'}.")
-        for place, name in enumerate(names):
-            (sample.columns.number if place < len(names) - labels else sample.columns.key)(name)
-        return resolve(sample, standardizes=standardizes), names
+    def rollup(self, /, *columns: ColumnInput) -> GroupedDesign:
+        """As `group_by`, with a subtotal over the last column, over the last two, and so on up to the whole domain.
 
-    def weights_test(
-        self, formula: FormulaText, *, family: FamilyChoice = "gaussian", link: LinkName | Link | None = None
-    ) -> HypothesisTest:
-        """Test whether the weighted and unweighted fits estimate the same thing. `components()` shows both.
+        A column that is rolled up is null. Results end in `grouping`, which has a bit for each such column, as in SQL.
 
         Args:
-            formula: The response and terms, such as "y ~ x + C(g)".
-            family: The response's distribution.
-            link: A link in place of the family's own.
+            columns: The group columns, from the widest to the finest.
 
         Example:
-            d.weights_test("y ~ x")
+            d.rollup("g", "k").mean("y")
         """
-        sample = self._ungrouped("weights_test")
-        request = GlmRequest.of(sample.columns, formula, family, link)
-        return weights_test(resolve(sample), request)
+        names = (grouped := self.group_by(*columns))._sample.groups
+        return grouped.grouping_sets(*(names[:count] for count in range(len(names), -1, -1)))
 
-    def means_test(self, null: Mapping[str, float]) -> HypothesisTest:
-        """Test that several means all have given values, on the rows that have every column.
+    def cube(self, /, *columns: ColumnInput) -> GroupedDesign:
+        """As `rollup`, with a subtotal for every subset of the columns.
 
         Args:
-            null: Each column, with its mean under the null hypothesis.
+            columns: The group columns.
 
         Example:
-            d.means_test({"x": 0, "z": 0})
+            d.cube("g", "k").mean("y")
         """
-        if not isinstance(null, Mapping):
-            raise SurveyError("means_test takes a dict from columns to their means under the null hypothesis.")
-        values = np.array([finite(value, f"The mean of {name!r}") for name, value in null.items()])
-        return mean_tests.means_test(*self._bound("means_test", list(null)), values)
+        if len(names := (grouped := self.group_by(*columns))._sample.groups) > _MOST_IN_CUBE:
+            raise SurveyError(f"cube takes at most {_MOST_IN_CUBE} columns. Name the subtotals with grouping_sets.")
+        return grouped.grouping_sets(
+            *(part for count in range(len(names), -1, -1) for part in combinations(names, count))
+        )
 
-    def t_test(self, column: RowExpression, by: RowExpression | None = None, *, null: float = 0.0) -> HypothesisTest:
-        """Test a mean, or the difference between two groups' means.
+    def grouping_sets(self, /, *sets: str | Sequence[str]) -> GroupedDesign:
+        """As `rollup`, for the groups of each of several lists of columns.
 
         Args:
-            column: The column whose mean is tested.
-            by: A column with two values. The difference is the second group's mean less the first's.
-            null: The mean or the difference under the null hypothesis.
+            sets: Lists of column names. An empty list stands for the whole domain.
 
         Example:
-            d.t_test("y", by="k")
+            d.grouping_sets([], ["g"], ["k"]).mean("y")
         """
-        null = finite(null, "null")
-        groups = [] if by is None else [by]
-        survey, (name, *others) = self._bound("t_test", [column, *groups], labels=len(groups), standardizes=True)
-        if survey.tests_by_estimates:
-            return standardized_test(survey, name, next(iter(others), None), null, exactly_two=True)
-        if by is None:
-            return mean_tests.means_test(survey, [name], np.array([null]))
-        return mean_tests.groups_test(survey, name, others[0], null, exactly_two=True)
+        each = [names_of(names, "Each grouping set") for names in sets]
+        if not 0 < len(names := [*dict.fromkeys(name for part in each for name in part)]) <= _MOST_IN_SETS:
+            raise SurveyError(f"Subtotals need from 1 to {_MOST_IN_SETS} group columns.")
+        distinct = dict.fromkeys(tuple(name for name in names if name in part) for part in each)
+        grouped = self.group_by(names)
+        return grouped._with(replace(grouped._sample, sets=tuple(distinct)))
 
-    def rank_test(self, column: RowExpression, by: RowExpression) -> HypothesisTest:
-        """Test that groups have the same mean rank: Wilcoxon's test for two, and Kruskal and Wallis's for more.
+    def qcut(self, column: RowExpression, count: int, *, name: str | None = None) -> Self:
+        """Add a column that numbers classes of equal weight, from 1 for the lowest values. It reads the rows now.
+
+        The cuts are the quantiles of the present domain, or of each group. They count as fixed in later variances.
 
         Args:
-            column: Numbers, dates or an Enum.
-            by: The column of groups.
+            column: The numbers to cut. A value on a cut goes to the class below it.
+            count: The number of classes, such as 4 for quartiles.
+            name: That of the new column; by default the column's own, with `_class` added.
 
         Example:
-            d.rank_test("y", by="g")
+            d.qcut("y", 4, name="quartile").group_by("quartile").mean("x")
         """
-        survey, names = self._bound("rank_test", [column, by], labels=2)
-        return mean_tests.rank_test(survey, *names)
+        sample, names = self._sample.bind([column])
+        if len(names) != 1 or sample.sets or whole(count, "count", 2) > MOST_CLASSES:
+            raise SurveyError(f"qcut takes one column and at most {MOST_CLASSES} classes, and comes before subtotals.")
+        sample.columns.number(names[0])
+        (name,) = names_of(f"{sample.columns.title(names[0])}_class" if name is None else name, "name")
+        return self._with(with_classes(sample, names[0], count, name))
 
-    def logrank_test(
-        self,
-        time: RowExpression,
-        event: RowExpression,
-        by: RowExpression,
-        *,
-        entry: RowExpression | None = None,
-        strata: ColumnInput = (),
-    ) -> HypothesisTest:
-        """Test that groups have the same survival curve.
-
-        Args:
-            time: When each row's follow-up ends.
-            event: Whether it ends by the event: 0 or 1, or Boolean.
-            by: The column of groups.
-            entry: When each row's follow-up starts, if some enter late.
-            strata: Columns within whose classes the groups are compared.
-
-        Example:
-            d.logrank_test("m", "b", by="g")
-        """
-        times = [time, event, *([] if entry is None else [entry])]
-        values = [*times, by, *flattened([strata])]
-        survey, names = self._bound("logrank_test", values, labels=len(values))
-        group, *classes = names[len(times) :]
-        return logrank_test(survey, Lifetimes.of(survey.columns, *names[: len(times)]), group, classes)
-
-    def independence_test(self, first: RowExpression, second: RowExpression) -> HypothesisTest:
-        """Test that two categorical columns are independent.
-
-        Args:
-            first: One column.
-            second: The other.
-
-        Example:
-            d.independence_test("g", "k")
-        """
-        survey, names = self._bound("independence_test", [first, second], labels=2)
-        return table_tests.independence_test(survey, *names)
-
-    def goodness_of_fit_test(
-        self, column: RowExpression, proportions: Mapping[Any, float] | Sequence[float] | None = None
-    ) -> HypothesisTest:
-        """Test the shares of a column's levels.
-
-        Args:
-            column: A categorical column.
-            proportions: The shares under the null hypothesis, by level or in the levels' order; by default all equal.
-
-        Example:
-            d.goodness_of_fit_test("g", {"a": 0.3, "b": 0.3, "c": 0.4})
-        """
-        survey, names = self._bound("goodness_of_fit_test", [column], labels=1)
-        return table_tests.goodness_of_fit_test(survey, names[0], proportions)
-
-    def quadratic_test(self, means: ColumnInput, theta: Callable[[Array], Any], metric: Any) -> HypothesisTest:
-        """Test θ(μ) = 0 for the means μ of some columns, with the naive statistic n θ' M θ.
-
-        Args:
-            means: The columns.
-            theta: From the array of their means to the tested vector.
-            metric: M, as a function of the same array or as a fixed matrix.
-
-        Example:
-            d.quadratic_test(["x", "z"], lambda means: means[0] - means[1], [[0.5]])
-        """
-        survey, names = self._bound("quadratic_test", flattened([means]), one_each=False)
-        return mean_tests.quadratic_test(survey, names, theta, metric)
-
-    def compare_variances(self, *what: Statistics | RatioMean | Fit) -> pl.DataFrame:
+    def compare_variances(self, *what: Statistics | RatioMean | Fit | GroupedFit[Any]) -> pl.DataFrame:
         """Standard errors under every kind of variance that applies.
 
         `shortfall` is the share by which each falls below the superpopulation one.
@@ -247,23 +158,22 @@ class Design(Fitting, Tabulation):
             d.compare_variances(sv.mean("y"))
         """
         first = what[0] if len(what) == 1 else None
-        if isinstance(first, Fit):
-            self._check_own(first)
+        if isinstance(first, Fit | GroupedFit):
             return summaries.compare_variances(
-                first._survey, lambda survey: first._on(survey.sample.chosen_variance).tidy(), False
+                self._survey_of(first), lambda survey: first._on(survey.sample.chosen_variance).tidy(), False
             )
         if isinstance(first, RatioMean):
-            survey = resolve(self._ungrouped("ratio_mean"))
+            survey = resolve(self._sample)
             return summaries.compare_variances(
                 survey, lambda each: estimate_ratio_mean(each, first, 0.95).tidy(), False
             )
         sample, requests = bind(self._sample, listed(what))  # type: ignore[arg-type]
         totals = any(statistic.grows for statistic, _ in requests)
         return summaries.compare_variances(
-            resolve(sample, standardizes=True), lambda each: compute(each, requests, 0.95, False, False).tidy(), totals
+            resolve(sample, standardizes=True), lambda each: compute(each, requests, Options()).tidy(), totals
         )
 
-    def effective_df(self, *what: Statistics | Fit) -> pl.DataFrame:
+    def effective_df(self, *what: Statistics | Fit | GroupedFit[Any]) -> pl.DataFrame:
         """Each estimate's standard error and degrees of freedom, beside those of `with_variance("bias_reduced")`.
 
         Where `effective_df` is under about half of `df` and under 20, a few PSUs dominate, and the usual interval is
@@ -276,19 +186,24 @@ class Design(Fitting, Tabulation):
             d.group_by("g").effective_df(sv.mean("y"))
         """
         first = what[0] if len(what) == 1 else None
-        if isinstance(first, Fit):
-            self._check_own(first)
+        if isinstance(first, Fit | GroupedFit):
+            self._survey_of(first)
             usual, reduced = (first._on(kind).tidy() for kind in ("design", "bias_reduced"))
         else:
             usual, reduced = (self.with_variance(kind).agg(*what) for kind in ("design", "bias_reduced"))  # type: ignore[arg-type]
         shown = usual[:, : usual.columns.index("std_error") + 1].with_columns(usual["df"])
-        return shown.with_columns(bias_reduced_std_error=reduced["std_error"], effective_df=reduced["df"])
+        shown = shown.with_columns(bias_reduced_std_error=reduced["std_error"], effective_df=reduced["df"])
+        return shown.with_columns(usual[GROUPING]) if usual.columns[-1] == GROUPING else shown
 
-    def _check_own(self, fit: Fit) -> None:
-        if fit._solution.model.model_based:
+    def _survey_of(self, fit: Fit | GroupedFit[Any]) -> Survey:
+        """That of a fit of this design."""
+        if not (members := [*fit._results.values()] if isinstance(fit, GroupedFit) else [fit]):
+            raise SurveyError("No group has a fit.")
+        if (first := members[0]._ordinary[0])._solution.model.model_based:
             raise SurveyError("This fit has only the variance of its likelihood. See its efficiency().")
-        if fit._survey.sample.structure is not self._sample.structure:
+        if first._survey.sample.structure is not self._sample.structure:
             raise SurveyError("The fit belongs to another design. Call the method on that one.")
+        return first._survey
 
     def describe(self) -> pl.DataFrame:
         """One row about the strata, PSUs and weights. It works with lonely PSUs too, and names their strata.
@@ -356,5 +271,5 @@ class Design(Fitting, Tabulation):
         return html_of([f"Survey design on {self._sample.engine.name}", parts])
 
 
-class GroupedDesign(Grouped, Design):
-    """A design after `group_by`. Its estimates have a row for each group, and its models give a `GroupedFit`."""
+class GroupedDesign(ByGroups, Design):
+    """A design after `group_by`. Its estimates have a row for each group, and its models and tests a result."""

@@ -7,21 +7,22 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from svypolars.designs.declaring import shortcut
 from svypolars.designs.transforms import Transforms
 from svypolars.errors import SurveyError
+from svypolars.estimates.computing import Options, compute
 from svypolars.estimates.design_effects import Deff, checked_deff
-from svypolars.estimates.lifetimes import Times
 from svypolars.estimates.own_function import Function, estimate_function
 from svypolars.estimates.ratio_mean import RatioMean, estimate_ratio_mean
 from svypolars.estimates.reliability import Reliability, checked_reliability
-from svypolars.estimates.results import Estimates, compute
-from svypolars.estimates.statistics import inequality, moments, quantile, shares, survival, totals
+from svypolars.estimates.results import Estimates
+from svypolars.estimates.statistics import inequality, moments, shares, totals
+from svypolars.estimates.statistics import quantile as quantiles
+from svypolars.estimates.statistics import survival as curves
 from svypolars.estimates.statistics.base import Statistic
 from svypolars.estimates.targets import bind
-from svypolars.expressions.columns import ColumnInput, RowExpression, flattened
-from svypolars.inference.intervals import CountInterval, ProportionInterval
+from svypolars.expressions.columns import ColumnInput, flattened
 from svypolars.limits import Confidence, confidence_level
-from svypolars.sample import Sample
 from svypolars.variances.resolve import resolve
 from svypolars.weighting.totals import Totals
 
@@ -37,13 +38,6 @@ def listed(statistics: Iterable[Statistics]) -> list[Statistic]:
 class Estimation(Transforms):
     """See `Design`."""
 
-    def _ungrouped(self, method: str) -> Sample:
-        if self._sample.groups:
-            raise SurveyError(
-                f"{method} does not work by group. Filter to one group, or call group_by() with no columns."
-            )
-        return self._sample
-
     def _compute(
         self,
         statistics: Iterable[Statistics],
@@ -52,11 +46,9 @@ class Estimation(Transforms):
         reliability: Reliability | None,
         joint: bool,
     ) -> Estimates:
-        confidence, deff = confidence_level(confidence), checked_deff(deff)
+        options = Options(confidence_level(confidence), joint, checked_deff(deff), checked_reliability(reliability))
         sample, requests = bind(self._sample, listed(statistics))
-        return compute(
-            resolve(sample, standardizes=True), requests, confidence, deff, joint, checked_reliability(reliability)
-        )
+        return compute(resolve(sample, standardizes=True), requests, options)
 
     def agg(
         self,
@@ -100,240 +92,22 @@ class Estimation(Transforms):
         """
         return self._compute(statistics, confidence, deff, reliability, joint=True)
 
-    def mean(self, *columns: ColumnInput, confidence: Confidence = 0.95, deff: Deff = False) -> pl.DataFrame:
-        """The population mean. Short for `agg(sv.mean(...))`.
-
-        Args:
-            columns: Column names, Polars selectors or row expressions.
-            confidence: The level of the intervals.
-            deff: Add design effects, against simple random sampling without replacement unless "with_replacement".
-
-        Example:
-            d.mean("y", "x")
-        """
-        return self.agg(totals.mean(*columns), confidence=confidence, deff=deff)
-
-    def total(
-        self, *columns: ColumnInput, interval: CountInterval = "wald", confidence: Confidence = 0.95, deff: Deff = False
-    ) -> pl.DataFrame:
-        """The population total. Short for `agg(sv.total(...))`.
-
-        Args:
-            columns: Column names, Polars selectors or row expressions.
-            interval: With "log", or "nchs", it is symmetric on the log scale.
-            confidence: The level of the intervals.
-            deff: Add design effects, against simple random sampling without replacement unless "with_replacement".
-
-        Example:
-            d.total("y", "x")
-        """
-        return self.agg(totals.total(*columns, interval=interval), confidence=confidence, deff=deff)
-
-    def ratio(
-        self, numerator: ColumnInput, denominator: ColumnInput, *, confidence: Confidence = 0.95, deff: Deff = False
-    ) -> pl.DataFrame:
-        """The ratio of two totals. Short for `agg(sv.ratio(...))`.
-
-        Args:
-            numerator: One or more columns.
-            denominator: One or more columns. Every pair gives a ratio.
-            confidence: The level of the intervals.
-            deff: Add design effects, against simple random sampling without replacement unless "with_replacement".
-
-        Example:
-            d.ratio("y", "m")
-        """
-        return self.agg(totals.ratio(numerator, denominator), confidence=confidence, deff=deff)
-
-    def proportion(
-        self,
-        *columns: ColumnInput,
-        interval: ProportionInterval = "logit",
-        levels: shares.Levels = "observed",
-        confidence: Confidence = 0.95,
-        deff: Deff = False,
-        reliability: Reliability | None = None,
-    ) -> pl.DataFrame:
-        """The share of each level. Short for `agg(sv.proportion(...))`.
-
-        Args:
-            columns: Column names, Polars selectors or row expressions.
-            interval: The kind of confidence interval.
-            levels: With "all", levels that the domain lacks get a row too.
-            confidence: The level of the intervals.
-            deff: Add design effects, against simple random sampling without replacement unless "with_replacement".
-            reliability: Add the verdict of NCHS's presentation standards on each share and count, and its reason.
-
-        Example:
-            d.proportion("g")
-        """
-        return self.agg(
-            shares.proportion(*columns, interval=interval, levels=levels),
-            confidence=confidence,
-            deff=deff,
-            reliability=reliability,
-        )
-
-    def quantile(
-        self,
-        column: ColumnInput,
-        probabilities: float | Iterable[float] = 0.5,
-        *,
-        confidence: Confidence = 0.95,
-        deff: Deff = False,
-    ) -> pl.DataFrame:
-        """Weighted quantiles. Short for `agg(sv.quantile(...))`.
-
-        Args:
-            column: One or more columns.
-            probabilities: One or more numbers from 0 to 1.
-            confidence: The level of the intervals.
-            deff: Add design effects, against simple random sampling without replacement unless "with_replacement".
-
-        Example:
-            d.quantile("y", [0.1, 0.9])
-        """
-        return self.agg(quantile.quantile(column, probabilities), confidence=confidence, deff=deff)
-
-    def variance(self, *columns: ColumnInput, confidence: Confidence = 0.95, deff: Deff = False) -> pl.DataFrame:
-        """The population variance. Short for `agg(sv.variance(...))`.
-
-        Args:
-            columns: Column names, Polars selectors or row expressions.
-            confidence: The level of the intervals.
-            deff: Add design effects, against simple random sampling without replacement unless "with_replacement".
-
-        Example:
-            d.variance("y", "x")
-        """
-        return self.agg(moments.variance(*columns), confidence=confidence, deff=deff)
-
-    def count(self, *, interval: CountInterval = "wald", confidence: Confidence = 0.95) -> pl.DataFrame:
-        """The size of the population. Short for `agg(sv.count())`.
-
-        Args:
-            interval: With "log", or "nchs", it is symmetric on the log scale.
-            confidence: The level of the intervals.
-
-        Example:
-            d.group_by("g").count()
-        """
-        return self.agg(totals.count(interval=interval), confidence=confidence)
-
-    def std(self, *columns: ColumnInput, confidence: Confidence = 0.95) -> pl.DataFrame:
-        """The standard deviation. Short for `agg(sv.std(...))`.
-
-        Args:
-            columns: Column names, Polars selectors or row expressions.
-            confidence: The level of the intervals.
-
-        Example:
-            d.std("y")
-        """
-        return self.agg(moments.std(*columns), confidence=confidence)
-
-    def median(self, *columns: ColumnInput, confidence: Confidence = 0.95) -> pl.DataFrame:
-        """The median. Short for `agg(sv.median(...))`.
-
-        Args:
-            columns: Column names, Polars selectors or row expressions.
-            confidence: The level of the intervals.
-
-        Example:
-            d.median("y")
-        """
-        return self.agg(quantile.median(*columns), confidence=confidence)
-
-    def geometric_mean(self, *columns: ColumnInput, confidence: Confidence = 0.95) -> pl.DataFrame:
-        """The geometric mean. Short for `agg(sv.geometric_mean(...))`.
-
-        Args:
-            columns: Column names, Polars selectors or row expressions.
-            confidence: The level of the intervals.
-
-        Example:
-            d.geometric_mean(sv.sql("m + 1"))
-        """
-        return self.agg(moments.geometric_mean(*columns), confidence=confidence)
-
-    def correlation(self, first: ColumnInput, second: ColumnInput, *, confidence: Confidence = 0.95) -> pl.DataFrame:
-        """Pearson's correlation. Short for `agg(sv.correlation(...))`.
-
-        Args:
-            first: One or more columns.
-            second: One or more columns.
-            confidence: The level of the intervals.
-
-        Example:
-            d.correlation("x", "y")
-        """
-        return self.agg(moments.correlation(first, second), confidence=confidence)
-
-    def gini(self, *columns: ColumnInput, confidence: Confidence = 0.95) -> pl.DataFrame:
-        """The Gini coefficient. Short for `agg(sv.gini(...))`.
-
-        Args:
-            columns: Column names, Polars selectors or row expressions.
-            confidence: The level of the intervals.
-
-        Example:
-            d.gini("m")
-        """
-        return self.agg(inequality.gini(*columns), confidence=confidence)
-
-    def poverty_rate(self, column: ColumnInput, share: float = 0.6, *, confidence: Confidence = 0.95) -> pl.DataFrame:
-        """The share below a share of the median. Short for `agg(sv.poverty_rate(...))`.
-
-        Args:
-            column: One or more columns of income.
-            share: The line, as a share of the median of all groups together.
-            confidence: The level of the intervals.
-
-        Example:
-            d.poverty_rate("y")
-        """
-        return self.agg(inequality.poverty_rate(column, share), confidence=confidence)
-
-    def quantile_share_ratio(
-        self, column: ColumnInput, tail: float = 0.2, *, ties: inequality.Ties = "whole", confidence: Confidence = 0.95
-    ) -> pl.DataFrame:
-        """The top's total over the bottom's. Short for `agg(sv.quantile_share_ratio(...))`.
-
-        Args:
-            column: One or more columns of income.
-            tail: The share of the population at each end.
-            ties: With "split", rows tied at a cut are shared out between its sides.
-            confidence: The level of the intervals.
-
-        Example:
-            d.quantile_share_ratio("y")
-        """
-        return self.agg(inequality.quantile_share_ratio(column, tail, ties=ties), confidence=confidence)
-
-    def survival(
-        self,
-        time: RowExpression,
-        event: RowExpression,
-        at: Times | None = None,
-        entry: RowExpression | None = None,
-        *,
-        quantiles: float | Iterable[float] | None = None,
-        confidence: Confidence = 0.95,
-    ) -> pl.DataFrame:
-        """Kaplan and Meier's survival curve. Short for `agg(sv.survival(...))`.
-
-        Args:
-            time: When each row's follow-up ends: a number, a date, or a duration, which counts in days.
-            event: Whether it ends by the event: 0 or 1, or Boolean.
-            at: The times to report; by default every time at which there is an event.
-            entry: When each row's follow-up starts, if some enter late.
-            quantiles: In place of the curve, the times by which these shares have had the event; 0.5 is the median.
-            confidence: The level of the intervals.
-
-        Example:
-            d.survival("m", "b")
-        """
-        return self.agg(survival.survival(time, event, at, entry, quantiles=quantiles), confidence=confidence)
+    mean = shortcut(totals.mean, agg)
+    total = shortcut(totals.total, agg)
+    ratio = shortcut(totals.ratio, agg)
+    rate = shortcut(totals.rate, agg)
+    count = shortcut(totals.count, agg)
+    proportion = shortcut(shares.proportion, agg)
+    median = shortcut(quantiles.median, agg)
+    quantile = shortcut(quantiles.quantile, agg)
+    variance = shortcut(moments.variance, agg)
+    std = shortcut(moments.std, agg)
+    geometric_mean = shortcut(moments.geometric_mean, agg)
+    correlation = shortcut(moments.correlation, agg)
+    gini = shortcut(inequality.gini, agg)
+    poverty_rate = shortcut(inequality.poverty_rate, agg)
+    quantile_share_ratio = shortcut(inequality.quantile_share_ratio, agg)
+    survival = shortcut(curves.survival, agg)
 
     def replicated(self, function: Function, columns: ColumnInput, *, confidence: Confidence = 0.95) -> Estimates:
         """Any function of rows and weights, run again on each replicate. A design without replicates makes its own.
@@ -369,4 +143,4 @@ class Estimation(Transforms):
         request = RatioMean(column, auxiliary, known)
         for name in (column, auxiliary):
             self._sample.columns.number(name)
-        return estimate_ratio_mean(resolve(self._ungrouped("ratio_mean")), request, confidence_level(confidence)).tidy()
+        return estimate_ratio_mean(resolve(self._sample), request, confidence_level(confidence)).tidy()

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import functools
-import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Concatenate, Generic, ParamSpec, Protocol, cast, overload
+from functools import partial
+from typing import Any, cast
 
+from svypolars.designs.declaring import fits
 from svypolars.designs.estimation import Estimation
 from svypolars.equations.base import Information
 from svypolars.equations.fitting import F, fit_whole
 from svypolars.equations.frame import Specification
-from svypolars.equations.grouped import GroupedFit, fit_by_group
-from svypolars.equations.pooling import fitted
+from svypolars.equations.grouped import fit_by_group
 from svypolars.equations.refits import Refit
 from svypolars.expressions.columns import ColumnInput, flattened
 from svypolars.expressions.formula import Arithmetic, FormulaText, MeanText
+from svypolars.imputations.loop import on_imputations
 from svypolars.models.cox.fit import CoxFit
 from svypolars.models.cox.hazards import Ties
 from svypolars.models.cox.request import CoxRequest
@@ -35,48 +35,7 @@ from svypolars.models.user import EquationsFit, RowFunction, UserRequest
 from svypolars.sample import Sample
 from svypolars.variances.resolve import resolve
 
-P = ParamSpec("P")
 _BY_RESPONSE = ByResponse()
-
-
-class _FitMethod(Protocol, Generic[P, F]):
-    """For type checkers: a method that gives a fit, or on a grouped design a fit for each group."""
-
-    @overload
-    def __get__(self, design: Grouped, owner: type | None = None) -> Callable[P, GroupedFit[F]]: ...
-    @overload
-    def __get__(self, design: Fitting, owner: type | None = None) -> Callable[P, F]: ...
-
-
-_FIT_METHODS: dict[str, Callable[..., object]] = {}
-
-
-def _for_groups(method: Callable[..., object]) -> Callable[..., object]:
-    """The same method, with the type that it returns for groups."""
-
-    @functools.wraps(method)
-    def grouped(*values: object, **named: object) -> object:
-        return method(*values, **named)
-
-    signature = inspect.signature(method, eval_str=True)
-    returned = GroupedFit[signature.return_annotation]  # type: ignore[name-defined]
-    grouped.__annotations__ = {**method.__annotations__, "return": returned}
-    vars(grouped)["__signature__"] = signature.replace(return_annotation=returned)
-    return grouped
-
-
-class Grouped:
-    """Makes a design's models declare that they return a fit for each group."""
-
-    def __init_subclass__(cls) -> None:
-        for name, method in _FIT_METHODS.items() if Grouped in cls.__bases__ else ():
-            setattr(cls, name, _for_groups(method))
-
-
-def fits(method: Callable[Concatenate[Fitting, P], F]) -> _FitMethod[P, F]:
-    """Declare a method that returns `Fitting._fit`."""
-    _FIT_METHODS[method.__name__] = method
-    return cast("_FitMethod[P, F]", method)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -84,8 +43,11 @@ class Fitting(Estimation):
     """See `Design`."""
 
     def _fit(self, request: Specification, kind: type[F], sample: Sample | None = None) -> F:
-        fit = fit_by_group if self._sample.groups else fit_whole
-        return cast("F", fitted(resolve(sample or self._sample), lambda survey: fit(survey, request, kind)))
+        """A fit that reads nothing imputed is made once, but may later be asked about imputed terms."""
+        survey, fit = resolve(sample or self._sample), fit_by_group if self._sample.groups else fit_whole
+        each = survey.imputations()
+        fitted: Any = on_imputations([partial(fit, copy, request, kind) for copy in each or [survey]], "A fit")
+        return cast("F", fitted._with_imputations(each) if each else fitted)
 
     @fits
     def glm(

@@ -16,8 +16,10 @@ from svypolars.errors import SurveyError, listing
 from svypolars.expressions.columns import HIDDEN
 from svypolars.expressions.tree import when
 from svypolars.inference.arrays import Array, ratio
+from svypolars.inference.grouped import GROUPING
 from svypolars.inference.results import table, with_groups
 from svypolars.sample import Generated, Sample, Supplied
+from svypolars.tables.counts import ROWS, whole
 from svypolars.variances.forms import KINDS, SUPERPOPULATION, has_population
 from svypolars.variances.survey import Survey
 
@@ -47,7 +49,12 @@ def settings(sample: Sample) -> dict[str, Any]:
     found["adjustments"] = [step.title for step, _ in sample.adjustments]
     found["filters"] = [sample.columns.title(node.value) for node in sample.domain.walk() if node.op == "column"]
     found["standardized"] = sample.standard and list(sample.standard.columns)
-    found |= {"groups": list(sample.groups), "variance": sample.chosen_variance, "df": sample.df}
+    found |= {
+        "groups": list(sample.groups),
+        "grouping_sets": [*map(list, sample.sets or ())],
+        "variance": sample.chosen_variance,
+        "df": sample.df,
+    }
     return {name: value for name, value in found.items() if value}
 
 
@@ -55,8 +62,8 @@ def describe(survey: Survey) -> pl.DataFrame:
     """Strata and PSUs are the whole design's; rows, degrees of freedom and weights are the domain's."""
     weight, layout = survey.weight, survey.layout
     parts = [sum_of(weight), sum_of(weight * weight), Aggregate("min", (weight,)), Aggregate("max", (weight,))]
-    found = survey.count(survey.domain, aggregates=list(dict.fromkeys(parts)))
-    n = found.n[0]
+    found = survey.count(survey.domain, aggregates=list(dict.fromkeys([*parts, ROWS])))
+    n = found.values[ROWS]
     total, squares, least, most = (np.where(n > 0, found.values[part], np.nan) for part in parts)
     supplied = isinstance(survey.sample.replicates, Supplied)
     lonely = [] if supplied else [str(label) for label in layout.lonely_labels(layout.first)]
@@ -67,7 +74,7 @@ def describe(survey: Survey) -> pl.DataFrame:
     return table(
         {
             "rows": counted(int(layout.rows.sum())),
-            "n": n,
+            "n": whole(n),
             "strata": counted(None if supplied else len(layout.first.sampled)),
             "psus": counted(None if supplied else int(layout.first.sampled.sum())),
             "replicates": counted(survey.replicates.count if survey.replicates else None),
@@ -155,4 +162,5 @@ def compare_variances(survey: Survey, tidy: Callable[[Survey], pl.DataFrame], to
         "df": np.column_stack([frame["df"].to_numpy() for frame in frames]).ravel(),
         "shortfall": (1 - ratio(errors, reference)).ravel(),
     }
-    return with_groups({series.name: series for series in labels.get_columns()}, table(numbers))
+    last = {GROUPING: np.repeat(first[GROUPING].to_numpy(), len(kinds))} if first.columns[-1] == GROUPING else {}
+    return with_groups({series.name: series for series in labels.get_columns()}, table(numbers | last))

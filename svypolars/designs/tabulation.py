@@ -12,6 +12,7 @@ from svypolars.expressions.columns import ColumnInput, RowExpression, flattened
 from svypolars.inference.intervals import ProportionInterval
 from svypolars.limits import Confidence, confidence_level
 from svypolars.tables.crosstab import Cells, CrossTab, Normalize, crosstab
+from svypolars.tables.subtotals import with_subtotals
 from svypolars.tables.summary import Kind, Request, Show, SummaryTable, summary_table
 from svypolars.variances.resolve import resolve
 
@@ -56,7 +57,10 @@ class Tabulation(Transforms):
             raise SurveyError("crosstab needs one column in each place.")
         for name in names:
             sample.columns.key(name)
-        return crosstab(Cells.of(resolve(sample, standardizes=True), *names), *options, confidence, reliability)
+        survey = resolve(sample, standardizes=True)
+        return with_subtotals(
+            survey, lambda level: crosstab(Cells.of(level, *names), *options, confidence, reliability)
+        )
 
     def summary_table(
         self,
@@ -84,7 +88,7 @@ class Tabulation(Transforms):
             reliability: Add the verdict of NCHS's presentation standards on each share, and its reason.
 
         Example:
-            d.summary_table(["y", "g", "m"], by="k", kinds={"m": "median"})
+            d.summary_table(["x", "y", "g"], by="k", kinds={"y": "median"})
         """
         sample, names = self._sample.bind(flattened([variables]))
         sample, groups = sample.bind([] if by is None else [by])
@@ -109,4 +113,4 @@ class Tabulation(Transforms):
             confidence_level(confidence),
             reliability,
         )
-        return summary_table(resolve(sample, standardizes=True), request)
+        return with_subtotals(resolve(sample, standardizes=True), lambda level: summary_table(level, request))

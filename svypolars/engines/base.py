@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
@@ -95,6 +95,8 @@ class Aggregate:
 
 
 COUNT = Aggregate("count")
+MERGES: dict[str, tuple[float, np.ufunc]] = {"sum": (0.0, np.add), "min": (np.inf, np.fmin), "max": (-np.inf, np.fmax)}
+"""For each kind of aggregate, its value on no rows and what merges its parts."""
 
 
 def sum_of(value: Expr) -> Aggregate:
@@ -189,15 +191,6 @@ class Engine(ABC):
     def expand(self, expression: pl.Expr) -> dict[str, pl.Expr]:
         """One expression for each output of a Polars expression. An engine that cannot run it refuses it later."""
         return {"": expression}
-
-    def side_by_side(
-        self, key: Hashable, fixed: Sequence[Expr], values: Sequence[Expr], run: Callable[[Engine, list[Expr]], Array]
-    ) -> Array:
-        """`run` of some values, each of which has its own results along the last axis.
-
-        Imputations that agree in `key` and in the `fixed` inputs make one run of all their values.
-        """
-        return run(self, [*values])
 
     def rows(self, where: Expr) -> Rows:
         """The rows for which `where` holds, ready for one or more folds."""

@@ -11,15 +11,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from svypolars.engines.base import COUNT, Aggregate, Engine, Rows, Totals, sum_of
+from svypolars.engines.base import COUNT, MERGES, Aggregate, Engine, Rows, Totals, sum_of
 from svypolars.engines.copies import Copy, View, for_each, if_alike
 from svypolars.engines.folds import Fold
-from svypolars.engines.merging import Interner, averaged
 from svypolars.engines.portable import translated
 from svypolars.engines.unstable import is_by_row
 from svypolars.errors import SurveyError, listing
 from svypolars.expressions.columns import HIDDEN, Columns, Sql
-from svypolars.expressions.tree import TRUE, Expr, KeyTable, digest, remainder, substituted, when
+from svypolars.expressions.tree import TRUE, Expr, KeyTable, compare, digest, literal, remainder, substituted, when
 from svypolars.limits import MAX_IMPUTATIONS
 
 _PRIMES = (1_048_571, 1_048_573)
@@ -169,7 +168,7 @@ class Imputed(View):
                 what = f"values of {listing(self.ids)}" if name == "rows" else f"design column {name!r}"
                 raise SurveyError(
                     f"The copies with {by} = {listing(found.keys[0].gather([0, other[0]]).sort())} differ in the "
-                    f"{what}. Every copy needs the same rows and the same design."
+                    f"{what}. Every copy needs the same rows, strata and PSUs."
                 )
         if self.inner.largest_group([key, *ids]) > 1:
             raise SurveyError(f"{listing(self.ids)} repeats within a copy, so it does not tell the rows apart.")
@@ -180,11 +179,46 @@ class Imputed(View):
         stack = self._stacks.get(key := tuple(fixed)) or (self._stack(self.by, fixed) if self.by else KeyTable())
         if self.in_memory:
             self._stacks[key] = stack
-        interner, versions = Interner(), self.versions.items()
+        if self.by:
+            is_whole = stack.frame.dtypes[0].is_integer()
+            pairs = enumerate(stack.frame.to_series())
+            insides = (
+                compare(stack.keys[0], "==", literal(label)) if is_whole else compare(stack.code, "==", at)
+                for at, label in pairs
+            )
+            return [Copy(self.inner, self.columns, {}, inside) for inside in insides]
         return [
-            Copy(self.inner, self.columns, {_column(k): _column(v[place]) for k, v in versions}, stack, place, interner)
-            for place in range(stack.size if self.by else max(self.count, 1))
+            Copy(
+                self.inner,
+                self.columns,
+                {_column(name): _column(names[place]) for name, names in self.versions.items()},
+            )
+            for place in range(max(self.count, 1))
         ]
+
+    def with_each(self, name: str, values: Sequence[Expr], copies: Sequence[Copy]) -> Imputed:
+        """With a column that has its own expression in each imputation."""
+        if not self.by:
+            return self._with_versions(
+                {name: [copy.sources([value])[0] for copy, value in zip(copies, values, strict=True)]}
+            )
+        column = values[0]
+        for copy, value in zip(copies[1:], values[1:], strict=True):
+            column = when(copy.inside, value, column)
+        return replace(self, inner=self.inner.with_columns({name: column}))
+
+
+def _averaged(keys: Sequence[Expr], each: Sequence[Totals]) -> Totals:
+    """Every combination of keys that any has, with the mean sums and the overall extremes. A count is at least 1."""
+    labels = [pl.concat(series) for series in zip(*(totals.keys for totals in each), strict=True)]
+    table, length = KeyTable.distinct(keys, labels), sum(totals.size for totals in each)
+    places, size, values = table.positions(labels, length), min(table.size, length), {}
+    for item in each[0].values:
+        start, merge = MERGES.get(item.kind, MERGES["sum"])
+        merge.at(merged := np.full(size, start), places, np.concatenate([totals[item] for totals in each]))
+        values[item] = merged / len(each) if merge is np.add else merged
+    values[COUNT] = np.maximum(np.rint(values[COUNT]), 1)
+    return Totals(table.frame.get_columns(), values, size)
 
 
 @dataclass(eq=False)
@@ -220,7 +254,7 @@ class Averaged(View):
             return replace(found, values={item: found[mine] for item, mine in zip(wanted, items, strict=True)})
 
         each = self._each(one)
-        return averaged(keys, each) if len(each) > 1 else each[0]
+        return _averaged(keys, each) if len(each) > 1 else each[0]
 
     def levels(self, wanted: Sequence[tuple[Expr, Expr]], where: Expr, limit: int) -> list[pl.Series]:
         each = self._each(lambda copy, own: copy.levels(wanted, own(where), limit))

@@ -1,11 +1,11 @@
 """Algorithms of several passes, written as generators that yield a fold and receive its result.
 
-Written so, one algorithm runs alone or for many groups at once, with all groups sharing each pass.
+Written so, one algorithm runs alone or beside others, for many groups or statistics, with all sharing each pass.
 """
 
 from __future__ import annotations
 
-from collections.abc import Generator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from typing import Any, TypeVar
 
 from svypolars.engines.base import Rows
@@ -50,22 +50,36 @@ def _together(folds: Mapping[int, Fold], code: Expr) -> Fold:
     return Fold(purpose, tuple(inputs), 1, update, merge, threaded, by=code)
 
 
-def run_by_group(rows: Rows, code: Expr, algorithms: Mapping[int, Passes[T]]) -> dict[int, T | SurveyError]:
-    """Run each group's algorithm on its own rows. One that fails gives its error, and harms no other."""
+def side_by_side(
+    algorithms: Mapping[int, Generator[Any, Any, T]], serve: Callable[[dict[int, Any]], Mapping[int, Any]]
+) -> dict[int, T | SurveyError]:
+    """Advance several algorithms in step. `serve` answers all that they ask for in a step at once.
+
+    One that fails gives its error, and harms no other.
+    """
     results: dict[int, T | SurveyError] = {}
-    states: dict[int, Any] = dict.fromkeys(algorithms)
+    answers: Mapping[int, Any] = dict.fromkeys(algorithms)
     while True:
-        folds = {}
-        for group, state in states.items():
+        requests = {}
+        for key, answer in answers.items():
             try:
-                folds[group] = algorithms[group].send(state)
+                requests[key] = algorithms[key].send(answer)
             except StopIteration as finished:
-                results[group] = finished.value
+                results[key] = finished.value
             except SurveyError as error:
-                results[group] = error
-        if not folds:
-            return results
-        found = rows.fold(_together(folds, code)) or {}
-        states = {group: found.get(group) for group in folds}
-        if any(state is None for state in states.values()):
+                results[key] = error
+        if not requests:
+            return dict(sorted(results.items()))
+        answers = serve(requests)
+
+
+def run_by_group(rows: Rows, code: Expr, algorithms: Mapping[int, Passes[T]]) -> dict[int, T | SurveyError]:
+    """Run each group's algorithm on its own rows."""
+
+    def serve(folds: dict[int, Fold]) -> dict[int, Any]:
+        states = rows.fold(_together(folds, code)) or {}
+        if any(states.get(group) is None for group in folds):
             raise changed_data()
+        return states
+
+    return side_by_side(algorithms, serve)

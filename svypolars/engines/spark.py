@@ -23,7 +23,7 @@ from svypolars.engines.sql import SqlEngine
 from svypolars.errors import SurveyError
 from svypolars.expressions.columns import Columns, Sql
 from svypolars.expressions.parts import PART
-from svypolars.expressions.tree import Expr, columns_in, lookups_in
+from svypolars.expressions.tree import Expr, columns_in, lookups_in, shipping
 
 _TYPES: dict[str, pl.DataType] = {
     "boolean": pl.Boolean(),
@@ -270,6 +270,6 @@ class SparkEngine(SqlEngine):
         inputs = fetched(fold.inputs)
         select = self.row_query(self.uncast(inputs), where)
         record(f"{fold.purpose} (by mapInArrow)", select.__str__)
-        with reported(), _own_python(self._frame.sparkSession):
+        with reported(), _own_python(self._frame.sparkSession), shipping():
             states = self._table(select).mapInArrow(_partition_state(fold, inputs), "count long, state binary")
             return states.toArrow()

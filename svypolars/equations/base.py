@@ -211,6 +211,10 @@ class Equations(ABC):
         """The terms, without intercepts and the like."""
         return list(dict.fromkeys(self.terms))
 
+    def detached(self) -> Self:
+        """Without the user's own functions, where a fit that has no rows does not need them."""
+        return self
+
     def raw(self, beta: Array) -> Array:
         """The user's coefficients, from working ones along the last axis."""
         return beta if self.basis is None else beta @ self.basis.T

@@ -2,31 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from svypolars.engines.folds import Batch
-from svypolars.engines.passes import Passes, run
+from svypolars.engines.passes import Passes, run, run_by_group
 from svypolars.equations.base import Domain, Equations, Sums, Wanted
 from svypolars.equations.certainty import blind_spots, is_suspect
 from svypolars.equations.constraints import Constraints
-from svypolars.equations.refits import Refit, Refits, refits_of
+from svypolars.equations.frame import Frame
+from svypolars.equations.refits import Refit, Refits, checked, refit_all, refits_of, replicate_rows
 from svypolars.equations.solver import Solution
 from svypolars.errors import SurveyError, listing, warn
 from svypolars.inference.arrays import Array, mapped, whitener
-from svypolars.inference.hypothesis_test import with_units
-from svypolars.inference.leave_out import Spread
+from svypolars.inference.hypothesis_test import hypothesis
 from svypolars.inference.procedures import Hypothesis, Perturbed
 from svypolars.inference.vector import Estimated, Gap
-from svypolars.variances.bias_reduced import not_covered, of_regression
-from svypolars.variances.covariance import draws_of, linearized_spread
+from svypolars.variances.estimand import Estimand, Influence, LeastSquares, Replicas
+from svypolars.variances.estimators import estimate, estimate_by_group
 from svypolars.variances.lonely import Lonely
 from svypolars.variances.survey import Survey
-from svypolars.variances.units import of_draws
 from svypolars.weighting.chain import Weights
-from svypolars.weighting.values import Values, tabulated
+from svypolars.weighting.values import Values
+
+T = TypeVar("T")
 
 
 def on_working(model: Equations, matrix: Array | None = None) -> Array:
@@ -70,76 +73,135 @@ def for_sandwich(solution: Solution, observed: bool) -> Passes[tuple[Solution, A
     return replace(solution, start=replace(solution.start, model=model)), (yield from _information(solution, observed))
 
 
-def sandwich(solution: Solution, information: Array, meat: Spread) -> Estimated:
-    """Binder's estimator, equation 2.5 of Rao, Scott and Skinner."""
-    spread = meat.mapped(solution.metric.bread(information))
-    return replace(vector_of(solution, spread.vcov), leave_out=spread.leave_out)
+def sandwich(solution: Solution, information: Array, observed: bool) -> Influence:
+    """The scores and the inverse information: equation 2.5 of Rao, Scott and Skinner. The model must be `prepared`."""
+    model, beta, axes = solution.model, solution.beta, solution.metric.right
 
-
-def from_refits(survey: Survey, solution: Solution, refits: Refits, lonely: Lonely | None) -> Estimated:
-    """The replicates' covariance."""
-    draws = draws_of(survey, refits.betas - solution.beta, lonely)
-    vector = vector_of(solution, draws.covariance(True, lambda _: None))
-    counted = draws.multipliers * draws.stretches[:, 0] > 0
-    gaps = [*vector.gaps, *(gap for gap in refits.gaps if counted[gap.replicate])]
-    return replace(vector, draws=draws, gaps=gaps, leave_out=of_draws(survey, draws))
-
-
-def warn_of_few_units(domain: Domain, name: str = "The model's domain") -> None:
-    """Say what a domain without degrees of freedom lacks."""
-    if not domain.varies:
-        warn(f"{name} lies in one PSU and has no degrees of freedom, so its standard errors are null.")
-    elif domain.df <= 0:
-        warn(f"{name} has no degrees of freedom, so its intervals and p-values are null.")
-
-
-def _bias_reduced(survey: Survey, solution: Solution, observed: bool) -> Estimated:
-    model, domain, axes = solution.model, solution.domain, solution.metric.right
-    if not model.has_least_squares or (observed and not model.is_observed):
-        raise not_covered("observed information" if model.has_least_squares else "this model")
-
-    def rows(batch: Batch) -> tuple[Array, Array, Array]:
-        gradient, curvature, residual = model.least_squares(batch, solution.beta)
+    def least_squares(batch: Batch) -> tuple[Array, Array, Array]:
+        gradient, curvature, residual = model.least_squares(batch, beta)
         return axes @ gradient, curvature, residual
 
-    vcov, freedom = of_regression(survey, domain.where, model.inputs, len(axes), rows)
-    return replace(vector_of(solution, mapped(axes.T, vcov)), freedom=lambda matrix: freedom(matrix @ axes.T))
+    where, is_linear = solution.domain.where, model.has_least_squares and (model.is_observed or not observed)
+    scores = Values(
+        model.size,
+        where,
+        model.inputs,
+        lambda batch: model.scores(batch, beta).T,
+        2 * model.size,
+        threaded=model.suits_threads,
+    )
+    return Influence(
+        scores, solution.metric.bread(information), LeastSquares(axes, least_squares) if is_linear else (), by_cell=True
+    )
 
 
-def with_blind_spots(survey: Survey, solution: Solution, vector: Estimated) -> Estimated:
-    """With the directions whose error the sample cannot show."""
-    if solution.model.model_based or not solution.domain.varies:
-        return vector
+def _estimand(
+    solution: Solution, influence: Callable[[], Influence], refits: Callable[[Weights], Refits], lonely: Lonely | None
+) -> Estimand:
+    def replicas(replicates: Weights) -> Replicas:
+        betas, gaps, _ = refits(replicates)
+        return Replicas(betas - solution.beta, gaps=gaps)
+
+    return Estimand(solution.beta, solution.domain.df, influence, replicas, lonely)
+
+
+def estimand_of(survey: Survey, solution: Solution, observed: bool, refit: Refit) -> Estimand:
+    """That of the working coefficients."""
+    where = solution.domain.where
+    return _estimand(
+        solution,
+        lambda: sandwich(*run(survey.engine.rows(where), for_sandwich(solution, observed)), observed),
+        lambda replicates: refits_of(survey, replicates, solution, refit, observed),
+        survey.lonely(where),
+    )
+
+
+def warn_of_few_units(domain: Domain) -> None:
+    """Say what a domain without degrees of freedom lacks."""
+    if not domain.varies:
+        warn("The model's domain lies in one PSU and has no degrees of freedom, so its standard errors are null.")
+    elif domain.df <= 0:
+        warn("The model's domain has no degrees of freedom, so its intervals and p-values are null.")
+
+
+def with_gaps(solution: Solution, vector: Estimated) -> Estimated:
+    """A vector about the working coefficients, with the directions in which the solution is infinite."""
+    plain = vector_of(solution)
+    return replace(vector, gaps=[*plain.gaps, *vector.gaps], root=plain.root)
+
+
+def _finished(survey: Survey, solution: Solution, vector: Estimated) -> Estimated:
+    """With the directions that have no value, and those whose error the sample cannot show."""
     suspect = is_suspect(survey, solution, vector.vcov, naive_covariance(solution, solution.sums))
-    return replace(vector, blind=blind_spots(survey, solution)) if suspect else vector
+    return replace(with_gaps(solution, vector), blind=blind_spots(survey, solution) if suspect else ())
 
 
 def estimated(survey: Survey, solution: Solution, observed: bool, refit: Refit) -> Estimated:
-    """By replicates where the design has them, else by linearization."""
-    return with_blind_spots(survey, solution, _estimated(survey, solution, observed, refit))
-
-
-def _estimated(survey: Survey, solution: Solution, observed: bool, refit: Refit) -> Estimated:
-    model, beta, domain = solution.model, solution.beta, solution.domain
-    warn_of_few_units(domain)
-    if not domain.varies:
+    """The working coefficients with their covariance. A likelihood that includes the sampling gives its own."""
+    if not solution.domain.varies:
         return vector_of(solution)
-    if survey.is_bias_reduced:
-        return _bias_reduced(survey, solution, observed)
-    if model.model_based:
+    if solution.model.model_based:
         return vector_of(solution, naive_covariance(solution, solution.sums))
-    if survey.replicates:
-        refits = refits_of(survey, survey.replicates, solution, refit, observed)
-        return from_refits(survey, solution, refits, survey.lonely(domain.where))
+    return _finished(survey, solution, estimate(survey, estimand_of(survey, solution, observed, refit)))
 
-    ready, information = run(survey.engine.rows(domain.where), for_sandwich(solution, observed))
-    model = ready.model
 
-    def evaluate(batch: Batch) -> Array:
-        return model.scores(batch, beta).T
+def estimated_by_group(
+    frame: Frame, solutions: Mapping[int, Solution], observed: bool, refit: Refit
+) -> dict[int, Estimated]:
+    """What `estimated` gives for those of a frame's groups that can share their passes."""
+    survey, groups, whole = frame.survey, frame.groups, frame.requiring(frame.factors, frame.domains[0])
+    solutions = {group: fit for group, fit in solutions.items() if fit.domain.varies and not fit.model.model_based}
+    lonely = survey.lonely(whole.where, groups=groups) if solutions else None
 
-    scores = Values(model.size, domain.where, model.inputs, evaluate, 2 * model.size, threaded=model.suits_threads)
-    return sandwich(solution, information, linearized_spread(survey, tabulated(survey.engine, scores), joint=True))
+    def of(results: Mapping[int, T | SurveyError], group: int) -> T:
+        if isinstance(result := results[group], SurveyError):
+            raise result
+        return result
+
+    @functools.cache
+    def prepared() -> dict[int, tuple[Solution, Array] | SurveyError]:
+        algorithms = {group: for_sandwich(solution, observed) for group, solution in solutions.items()}
+        return run_by_group(survey.engine.rows(whole.where), groups.code, algorithms)
+
+    @functools.cache
+    def refitted(replicates: Weights) -> dict[int, Refits | SurveyError]:
+        algorithms = {group: refit_all(solution, replicates) for group, solution in solutions.items()}
+        return run_by_group(replicate_rows(survey, replicates, whole), groups.code, algorithms)
+
+    def estimand(group: int) -> Estimand:
+        def refits(replicates: Weights) -> Refits:
+            # Where replicates weight further rows, each group keeps only those of its own levels.
+            if refit == "one_step" or replicates.reach is not None:
+                return refits_of(survey, replicates, solutions[group], refit, observed)
+            return checked(survey, replicates, whole, of(refitted(replicates), group))
+
+        policy = lonely and lonely.take(np.array([group]))
+        return _estimand(solutions[group], lambda: sandwich(*of(prepared(), group), observed), refits, policy)
+
+    vectors = estimate_by_group(survey, groups, {group: estimand(group) for group in solutions}) if solutions else {}
+    return {group: _finished(survey, solutions[group], vector) for group, vector in vectors.items()}
+
+
+def with_null_effects(
+    survey: Survey, test: Hypothesis, full: Solution, null: Solution, rows: Array, observed: bool
+) -> Hypothesis:
+    """The test of `rows` × the working coefficients, with design effects from the scores at the null fit.
+
+    The full fit has shrunk the residuals in just the directions that are tested, and the null fit has not.
+    """
+    at_null = replace(null, free=full.free, lost=full.lost)
+    estimand = replace(estimand_of(survey, at_null, observed, "full"), under_null=True)
+    naive = mapped(rows, naive_covariance(at_null, null.sums)) * full.scale(full.sums) / at_null.scale(null.sums)
+    if len(root := whitener(naive)) != test.q:
+        return test
+    scores = hypothesis(estimate(survey, estimand).combined(rows, test.terms), root, null.domain.df, test.perturb)
+    return replace(
+        test,
+        design_effects=scores.eigenvalues,
+        leave_out=scores.leave_out,
+        effects_df=scores.df,
+        is_centred=scores.is_centred,
+    )
 
 
 def wald_hypothesis(
@@ -166,10 +228,7 @@ def wald_hypothesis(
     root = (left / singular).T / lengths
     white = root @ rows
     unknown = next((spot.reason for spot in vector.blind if vector.reaching(rows, [spot]).any()), "")
-    both = vector.combined(
-        np.vstack([rows, white]), [*([None] * count if unknown else names), *[None] * len(white)]
-    ).vcov
-    vcov, white_vcov = both[:count, :count], both[count:, count:]
-    df = vector.test_df(white, df)
-    test = Hypothesis(names, theta, vcov, along / singular, white_vcov, df, constraints.groups, perturb, root=root)
-    return with_units(replace(test, unknown=unknown), vector.leave_out, white)
+    both = vector.combined(np.vstack([rows, white]), [*([None] * count if unknown else names), *[None] * len(white)])
+    tested = replace(both.at(np.arange(count), names), values=theta)
+    whitened = replace(both.at(np.arange(count, len(both.values)), ()), values=along / singular)
+    return replace(hypothesis(tested, root, df, perturb, constraints.groups, whitened), unknown=unknown)

@@ -6,7 +6,7 @@ import functools
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from typing import Any, Literal, NoReturn, Self, cast
 
 import numpy as np
 import polars as pl
@@ -14,7 +14,7 @@ import polars as pl
 from svypolars.caching import cached_property
 from svypolars.engines.base import Rows
 from svypolars.engines.cells import CellRows
-from svypolars.engines.lockstep import agreed
+from svypolars.engines.copies import if_alike
 from svypolars.engines.passes import run
 from svypolars.equations import solver
 from svypolars.equations.base import Domain, Sums, Wanted
@@ -26,11 +26,13 @@ from svypolars.equations.covariance import (
     on_working,
     vector_of,
     wald_hypothesis,
+    warn_of_few_units,
+    with_null_effects,
 )
 from svypolars.equations.frame import Frame, Specification
 from svypolars.equations.indexed import Indexed
 from svypolars.equations.inversion import Trial, invert, pooled_trial
-from svypolars.equations.pooling import Pooling, across_imputations, pools_itself
+from svypolars.equations.pooling import Pooling, pools_itself, tabled
 from svypolars.equations.refits import Refit, Shifted, perturbation, refit_all
 from svypolars.equations.score import Scored, score_hypothesis
 from svypolars.equations.solver import NoSolutionError, Solution
@@ -38,6 +40,8 @@ from svypolars.errors import SurveyError, chosen, listing
 from svypolars.estimates.functions import Contrasts, Transform, contrast_matrix, delta_method
 from svypolars.estimates.pooling import pooled_rows
 from svypolars.expressions.coding import Factor
+from svypolars.expressions.columns import Columns
+from svypolars.expressions.tree import KeyTable, is_shipping
 from svypolars.inference.arrays import Array, inverse, mapped, quadratic, unit_scale
 from svypolars.inference.distributions import t_critical
 from svypolars.inference.hypothesis_test import HypothesisTest
@@ -57,19 +61,53 @@ Statistic = Callable[[Callable[[Solution], tuple[Array, Sums]]], Array]
 TermTest = Literal["wald", "lr"]
 
 
-def check_same_meaning(fits: Sequence[tuple[Frame, Mapping[str, Factor], Solution]]) -> None:
-    """A coefficient's meaning depends on the reference levels, and on the columns that were dropped."""
+class _NoRows:
+    """Stands for the survey of a fit that has been pickled. It has the columns' types, and no rows."""
 
-    def basis(frame: Frame, factors: Mapping[str, Factor], solution: Solution) -> set[str]:
-        model, levels = solution.model, (*frame.levels, *factors.values())
-        references = {f"the reference level of {own.variable.label!r} is {own.labelled()[0][1]!r}" for own in levels}
+    def __init__(self, columns: Columns) -> None:
+        self.columns = replace(columns, spread=None)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        raise SurveyError("This needs the rows, which a fit leaves behind when it is pickled. Fit the model again.")
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """One solved model. `whole` is the frame of all the groups, for one that was fitted beside others."""
+
+    frame: Frame
+    factors: Mapping[str, Factor]
+    solution: Solution
+    whole: Frame | None = None
+
+    def on(self, survey: Survey) -> Fitted:
+        """On another survey of the same rows."""
+        return Fitted(replace(self.frame, survey=survey), self.factors, self.solution)
+
+    @property
+    def meaning(self) -> set[str]:
+        """What the coefficients' meaning depends on: the reference levels, and the columns that were dropped."""
+        model, levels = self.solution.model, (*self.frame.levels, *self.factors.values())
+        references = {f"the reference level of {item.variable.label!r} is {item.labelled()[0][1]!r}" for item in levels}
         return references | {f"{name!r} is collinear" for name in (model.dropped if isinstance(model, Indexed) else ())}
 
-    each = [basis(*fit) for fit in fits]
-    if partial := set.union(*each) - set.intersection(*each):
-        raise SurveyError(
-            f"The fits cannot be pooled, since {min(partial)} in only some imputations. Merge rare levels."
-        )
+
+@dataclass(frozen=True)
+class Combinations:
+    """Functions of the coefficients, and how to show them."""
+
+    vector: Estimated
+    confidence: float
+    exponentiate: bool = False
+
+    def _pooled(self, imputations: Sequence[Combinations]) -> Combinations:
+        return replace(self, vector=Estimated.pool([each.vector for each in imputations]))
+
+    def tidy(self) -> pl.DataFrame:
+        """A row for each."""
+        return self.vector.tidy(self.confidence, self.exponentiate)
 
 
 def labelled(labels: Mapping[str, Sequence[str | None]], numbers: pl.DataFrame) -> pl.DataFrame:
@@ -83,59 +121,118 @@ class Fit(Pooling):
     """A model fitted to a design. The covariance is worked out when it is first needed."""
 
     _request: Specification
-    _factors: Mapping[str, Factor]
-    _solution: Solution
+    _fitted: Fitted | None
+    """None for a pooled fit, which has only its imputations' fits."""
+
+    @property
+    def _state(self) -> Fitted:
+        if self._fitted is None:
+            raise SurveyError("This cannot pool imputations. Call it on a fit to one of them.")
+        return self._fitted
+
+    @property
+    def _frame(self) -> Frame:
+        return self._state.frame
+
+    @property
+    def _factors(self) -> Mapping[str, Factor]:
+        return self._state.factors
+
+    @property
+    def _solution(self) -> Solution:
+        return self._state.solution
 
     @property
     def _survey(self) -> Survey:
         return self._frame.survey
 
+    def _pooled(self, imputations: Sequence[Self]) -> Self:
+        each = [fit._state.meaning for fit in imputations]
+        if partial := set.union(*each) - set.intersection(*each):
+            raise SurveyError(
+                f"The fits cannot be pooled, since {min(partial)} in only some imputations. Merge rare levels."
+            )
+        return type(self)(_request=self._request, _fitted=None, _imputations=imputations, _is_pooled=True)
+
+    def _with_imputations(self, surveys: Sequence[Survey]) -> Self:
+        """A fit that reads nothing imputed, made ready for later questions that do."""
+        if self._is_pooled:
+            return self
+        sample, domain = self._survey.sample, self._survey.domain
+        others = (
+            replace(survey, sample=replace(sample, engine=survey.engine), domain=domain) for survey in surveys[1:]
+        )
+        return replace(self, _imputations=[self, *(replace(self, _fitted=self._state.on(survey)) for survey in others)])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The coefficients with their covariance, and what predictions need. The rows stay behind."""
+        if is_shipping():
+            return {}
+        state = {name: vars(self)[name] for name in self.__dataclass_fields__} | {"_request": self._request.detached()}
+        if self._is_pooled:
+            return state
+        frame, solution = self._frame, self._solution
+        solution = replace(solution, start=replace(solution.start, model=solution.model.detached()))
+        frame = Frame(
+            cast("Survey", _NoRows(self._survey.columns)),
+            frame.levels,
+            frame.factors,
+            (),
+            KeyTable(),
+            (),
+            is_risk=frame.is_risk,
+        )
+        return state | {
+            "_fitted": Fitted(frame, self._factors, solution),
+            "_imputations": (),
+            "_working": self._working,
+        }
+
     @property
+    @pools_itself
     def formula(self) -> str:
         """The model, as it was written."""
         return self._request.formula
 
     @property
+    @pools_itself
     def terms(self) -> list[str]:
         """The coefficients' names."""
         return [*map(str, self._vector.names)] if self._is_pooled else list(self._solution.model.names)
 
     @property
+    @pools_itself
     def coef(self) -> Array:
         """The coefficients, in the order of `terms`; NaN for one that is infinite."""
-        solution = self._solution
         if self._is_pooled:
             return self._vector.values.copy()
-        if not len(solution.lost):
+        if not len((solution := self._solution).lost):
             return solution.model.raw(solution.beta).copy()
         return coefficients(solution.model, vector_of(solution), joint=False).values
 
     @cached_property
     def _working(self) -> Estimated:
+        if self._imputations:
+            return self._ordinary[0]._working
         return estimated(self._survey, self._solution, self._request.observed, self._request.refit)
 
     @cached_property
     def _coefficients(self) -> tuple[Mapping[str, Sequence[str | None]], Estimated]:
         """Their labels, and the vector."""
         if not self._is_pooled:
+            warn_of_few_units(self._solution.domain)
             return self._solution.model.labels, coefficients(self._solution.model, self._working)
         labels, vectors = zip(*self._each(lambda fit: fit._coefficients), strict=True)
-        tables = [
-            pl.DataFrame({"": own.names, **texts, "estimate": own.values})
-            for texts, own in zip(labels, vectors, strict=True)
-        ]
-        found, _, vector = pooled_rows([own.rename({"": "name"}) for own in tables], vectors, 0)
-        return found.drop("name").to_dict(as_series=False), replace(vector, names=found["name"].to_list())
+        tables = [pl.DataFrame({"name": vector.names, **texts}) for texts, vector in zip(labels, vectors, strict=True)]
+        union, _, vector = pooled_rows(tables, vectors)
+        return union.drop("name").to_dict(as_series=False), replace(vector, names=union["name"].to_list())
 
     @property
     def _vector(self) -> Estimated:
         return self._coefficients[1]
 
-    def _pooled(self, imputations: Sequence[Self]) -> Self:
-        check_same_meaning([(own._frame, own._factors, own._solution) for own in imputations])
-        return super()._pooled(imputations)
-
     @property
+    @pools_itself
     def vcov(self) -> Array:
         """The coefficients' design covariance."""
         return self._vector.vcov.copy()
@@ -170,17 +267,6 @@ class Fit(Pooling):
             "iterations": solution.iterations,
         }
 
-    @classmethod
-    def _glances(cls, solutions: Sequence[Solution | None], domains: Sequence[Domain]) -> pl.DataFrame:
-        """A row for each fit, with nulls for one that failed."""
-        rows = [
-            {"n": domain.n, **(cls._counts(solution) if solution else {}), "df": domain.df}
-            | (cls._summary(solution) if solution else {})
-            for solution, domain in zip(solutions, domains, strict=True)
-        ]
-        names = max(rows, key=len)
-        return pl.DataFrame({name: [row.get(name) for row in rows] for name in names}).fill_nan(None)
-
     @pools_itself
     def glance(self) -> pl.DataFrame:
         """One row about the whole fit.
@@ -188,7 +274,11 @@ class Fit(Pooling):
         Example:
             d.glm("y ~ x").glance()
         """
-        tables = self._each(lambda fit: fit._glances([fit._solution], [fit._solution.domain]))
+        solutions = [fit._solution for fit in self._ordinary]
+        rows = (
+            {"n": fit.domain.n, **self._counts(fit), "df": fit.domain.df, **self._summary(fit)} for fit in solutions
+        )
+        tables = [pl.DataFrame({name: [value] for name, value in row.items()}).fill_nan(None) for row in rows]
         return mean_columns(tables, np.zeros((len(tables), 1), dtype=int)) if len(tables) > 1 else tables[0]
 
     def _rows(self, domain: Domain | None = None) -> Rows:
@@ -248,7 +338,9 @@ class Fit(Pooling):
             sums = sums_at(full)[1]
             return np.maximum(sums_at(smaller)[1].deviance - sums.deviance, 0.0) / full.scale(sums)
 
-        test = replace(self._wald(constraints, statistic), naive=float(statistic(lambda fit: (fit.beta, fit.sums))))
+        test = replace(
+            self._wald(constraints, statistic, smaller), naive=float(statistic(lambda fit: (fit.beta, fit.sums)))
+        )
         if full.model.model_based:  # The statistic needs no correction, so every procedure but Bonferroni's uses it.
             test = replace(test, white=np.full(test.q, np.sqrt(test.statistic / test.q)), white_vcov=np.eye(test.q))
         title = f"Likelihood-ratio test of {listing(constraints.names, quoted=False)}{self._for_event}"
@@ -267,7 +359,7 @@ class Fit(Pooling):
             d.glm("y ~ x + g").anova()
         """
         method = self.wald_test if chosen(test, TermTest, "test") == "wald" else self.lr_test
-        model, rows = self._solution.model, []
+        model, rows = self._ordinary[0]._solution.model, []
         if not (terms := model.varying_terms):
             raise SurveyError("The model has no terms to test.")
         for term in terms:
@@ -282,9 +374,10 @@ class Fit(Pooling):
             )
         return pl.concat(rows)
 
+    @tabled
     def contrast(
         self, weights: Contrasts, *, confidence: Confidence = 0.95, exponentiate: bool = False
-    ) -> pl.DataFrame:
+    ) -> Combinations:
         """Linear combinations of the coefficients.
 
         Args:
@@ -297,10 +390,13 @@ class Fit(Pooling):
         """
         model = self._solution.model
         names, matrix = contrast_matrix(weights, model.size, lambda row: null_values(row, model.names, model.terms))
-        found = self._working.combined(on_working(model, matrix), names, joint=False)
-        return across_imputations(found).tidy(confidence, exponentiate)
+        warn_of_few_units(self._solution.domain)
+        return Combinations(
+            self._working.combined(on_working(model, matrix), names, joint=False), confidence, exponentiate
+        )
 
-    def transform(self, function: Transform, *, confidence: Confidence = 0.95) -> pl.DataFrame:
+    @tabled
+    def transform(self, function: Transform, *, confidence: Confidence = 0.95) -> Combinations:
         """Any smooth function of the coefficients, by the delta method.
 
         Args:
@@ -313,9 +409,9 @@ class Fit(Pooling):
         """
         names, values, matrix = delta_method(function, self._vector, self.terms)
         found = self._working.combined(on_working(self._solution.model, matrix), names, values, joint=False)
-        return across_imputations(replace(found, vcov=np.where(np.isnan(values), np.nan, found.vcov))).tidy(confidence)
+        return Combinations(replace(found, vcov=np.where(np.isnan(values), np.nan, found.vcov)), confidence)
 
-    def _wald(self, constraints: Constraints, statistic: Statistic) -> Hypothesis:
+    def _wald(self, constraints: Constraints, statistic: Statistic, null: Solution | None = None) -> Hypothesis:
         def perturbed(rows: Rows, shifted: Shifted[Weights]) -> Array:
             def sums_at(solution: Solution) -> tuple[Array, Sums]:
                 betas = run(rows, refit_all(solution, shifted)).solved()
@@ -326,7 +422,14 @@ class Fit(Pooling):
             return statistic(sums_at)
 
         perturb = perturbation(self._survey, self._solution, perturbed)
-        return wald_hypothesis(self._solution, self._working, constraints, perturb)
+        test = wald_hypothesis(self._solution, self._working, constraints, perturb)
+        if not self._working.is_small_sample or test.q == 1 or np.isnan(test.white_vcov).any():
+            return test
+        null, rows = (
+            null or self._held(constraints.matrix, constraints.null),
+            on_working(self._solution.model, constraints.matrix),
+        )
+        return with_null_effects(self._survey, test, self._solution, null, rows, self._request.observed)
 
     def _score_hypothesis(self, found: Scored, refit: Refit | None = None) -> Hypothesis:
         return score_hypothesis(self._survey, found, self._request.observed, refit or self._request.refit)
@@ -349,6 +452,7 @@ class Fit(Pooling):
     def _profile(self, term: str) -> tuple[str, float, Callable[[float], Scored]]:
         """One coefficient's name, a value to start from, and its score with the coefficient held at any value."""
 
+    @pools_itself
     def score_interval(self, term: str, *, confidence: Confidence = 0.95) -> pl.DataFrame:
         """The values of one coefficient that the score test's `f` procedure does not reject.
 
@@ -360,25 +464,31 @@ class Fit(Pooling):
             d.glm("b ~ x", family="binomial").score_interval("x")
         """
         confidence = confidence_level(confidence)
-        name, start, score_at = self._profile(term)
-        start = agreed(start, lambda each: float(np.mean(each)))
-        df = agreed(score_at(start).restriction.null.domain.df, min)
+        profiles = self._each(lambda fit: (fit, *fit._profile(term)))
+        name, start = profiles[0][1], float(np.mean([start for _, _, start, _ in profiles]))
+        if (
+            not self._is_pooled
+            and len(profiles) < len(self._imputations)
+            and not if_alike(lambda: profiles[0][3](start))
+        ):
+            profiles = [(fit, *fit._profile(term)) for fit in self._imputations]
+        df = min(score_at(start).restriction.null.domain.df for *_, score_at in profiles)
         if df <= 0:
             raise SurveyError("The model's domain has no degrees of freedom, so there is no interval.")
 
-        def alone(value: float) -> Trial | None:
+        def trial(fit: Fit, score_at: Callable[[float], Scored], value: float) -> Trial | None:
             try:
-                found = score_at(value)
-                test = self._score_hypothesis(found)
+                test = fit._score_hypothesis(score := score_at(value))
             except SurveyError as error:
                 if value == start or not isinstance(error, NoSolutionError):
                     raise
                 return None
-            return Trial(test.theta.item(), float(np.sqrt(max(test.vcov.item(), 0.0))), found.slopes.item())
+            return Trial(test.theta.item(), float(np.sqrt(max(test.vcov.item(), 0.0))), score.slopes.item())
 
         @functools.cache
         def evaluate(value: float) -> Trial | None:
-            return agreed(alone(value), lambda each: pooled_trial(each, df, confidence))
+            trials = [trial(fit, score_at, value) for fit, _, _, score_at in profiles]
+            return pooled_trial(trials, df, confidence) if len(trials) > 1 else trials[0]
 
         values = np.array([*invert(evaluate, start, float(t_critical(confidence, df))), df])
         return table(
@@ -394,13 +504,13 @@ class Fit(Pooling):
             own = resolve(self._survey.sample.with_variance(variance))
             survey = replace(survey, sample=own.sample, layout=own.layout)
         domain = replace(self._solution.domain, df=float(survey.count(self._solution.domain.where).df[0, 0]))
-        frame, solution = replace(self._frame, survey=survey), replace(self._solution, domain=domain)
-        return replace(self, _frame=frame, _solution=solution, _imputations=())
+        fitted = replace(self._state.on(survey), solution=replace(self._solution, domain=domain))
+        return replace(self, _fitted=fitted, _imputations=())
 
     @property
     def _size(self) -> tuple[int, float]:
         """The rows and the design's degrees of freedom, averaged over any imputations."""
-        domains = [fit._solution.domain for fit in self._imputations or [self]]
+        domains = [fit._solution.domain for fit in self._ordinary]
         n, df = np.mean([(domain.n, domain.df) for domain in domains], axis=0)
         return round(n), float(df)
 
@@ -412,10 +522,10 @@ class Fit(Pooling):
     @property
     def _modelled(self) -> str:
         """A sentence that says which of the response's levels is modelled, if it has levels."""
-        return self._request.modelled(self._frame.levels)
+        return self._request.modelled(self._ordinary[0]._frame.levels)
 
     @property
     def _for_event(self) -> str:
         """The end of a title, which names the modelled level of a two-level response."""
-        events = " and ".join(map(str, self._request.events(self._frame.levels)))
+        events = " and ".join(map(str, self._request.events(self._ordinary[0]._frame.levels)))
         return events and f", for {events}"

@@ -15,7 +15,7 @@ from svypolars.engines.passes import run
 from svypolars.equations import solver
 from svypolars.equations.base import Domain, Equations
 from svypolars.equations.covariance import on_working, vector_of
-from svypolars.equations.fit import Fit
+from svypolars.equations.fit import Fit, Fitted
 from svypolars.equations.frame import Frame, Specification
 from svypolars.equations.indexed import WELL_CONDITIONED, Indexed
 from svypolars.equations.solver import Solution
@@ -81,4 +81,4 @@ def fit_whole(survey: Survey, request: Specification, kind: type[F]) -> F:
         terms.warn_of_empty(terms.coded(frame.factors))
     solution = solve_whole(request, frame)
     warn_of_losses(solution)
-    return kind(_request=request, _frame=frame, _factors=frame.factors, _solution=solution)
+    return kind(_request=request, _fitted=Fitted(frame, frame.factors, solution))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -52,11 +52,11 @@ class Frame:
     outcomes: tuple[Expr, ...]
     groups: KeyTable
     domains: tuple[Domain, ...]
+    is_risk: bool = field(default=False, kw_only=True)
+    """Whether the response's mean is a probability."""
 
     def requiring(self, factors: Mapping[str, Factor], domain: Domain) -> Domain:
         """A domain whose rows must have these levels."""
-        if self.survey.replicates is None and not self.survey.weights.steps:
-            return domain
         known = (factor.known for factor in (*self.levels, *factors.values()))
         return replace(domain, requires=all_of([self.groups.matched, *known]))
 
@@ -110,6 +110,14 @@ class Specification(ABC):
         """Refuse numeric responses that the model cannot have."""
         return
 
+    def is_risk(self, least: float, most: float) -> bool:
+        """Whether the mean of a numeric response with this range is a probability."""
+        return (least, most) == (0, 1) and not any(terms.offsets for terms in self.terms)
+
+    def detached(self) -> Self:
+        """Without the user's own functions, where a fit that has no rows does not need them."""
+        return self
+
     def present(self, extra: Sequence[Terms] = ()) -> Expr:
         """True for the rows that have every variable, and those of the `extra` terms."""
         return all_of([*(item.present for item in self.responses), *(item.present for item in (*self.terms, *extra))])
@@ -133,8 +141,9 @@ class Specification(ABC):
         if not all(np.isfinite(found.values[total]).all() for total in totals):
             label = self.responses[0].label
             raise SurveyError(f"The response {label!r} has infinite or undefined values. Filter those rows out.")
-        if ends:
-            self.check_range(found.values[ends[0]].min(), found.values[ends[1]].max())
+        span = (found.values[ends[0]].min(), found.values[ends[1]].max()) if ends else None
+        if span:
+            self.check_range(*span)
         labels = {value: label for part in terms for value, label in part.labels.items()}
         domains = tuple(
             Domain(
@@ -142,4 +151,12 @@ class Specification(ABC):
             )
             for group, (n, df, varies, own) in enumerate(zip(found.n, found.df, found.varies, means.T, strict=True))
         )
-        return Frame(survey, levels, factors, outcomes, found.groups, domains)
+        return Frame(
+            survey,
+            levels,
+            factors,
+            outcomes,
+            found.groups,
+            domains,
+            is_risk=self.is_risk(*span) if span else bool(levels),
+        )

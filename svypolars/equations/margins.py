@@ -24,17 +24,17 @@ from svypolars.equations.scenarios import At, Covariates, Plan
 from svypolars.errors import SurveyError, warn
 from svypolars.estimates.lifetimes import Times
 from svypolars.estimates.results import Estimates
-from svypolars.expressions.tree import Expr, KeyTable, when
+from svypolars.expressions.tree import KeyTable
 from svypolars.inference.arrays import Array, mapped, ratio
-from svypolars.inference.intervals import standard_errors, survival_interval, t_interval
-from svypolars.inference.results import estimate_table, table, with_groups
-from svypolars.inference.vector import Estimated
+from svypolars.inference.freedom import Freedom, Least
+from svypolars.inference.grouped import Groups
+from svypolars.inference.intervals import proportion_interval, standard_errors, survival_interval, t_interval
+from svypolars.inference.results import estimate_table, table
 from svypolars.limits import Confidence, confidence_level
 from svypolars.sample import names_of
 from svypolars.variances.certainty import unit_mark
-from svypolars.variances.covariance import check_covariance, linearized, replicated
-from svypolars.variances.lonely import Lonely
-from svypolars.variances.survey import Survey
+from svypolars.variances.estimand import Estimand, Influence, Replicas, together
+from svypolars.variances.estimators import check_covariance, estimate
 from svypolars.weighting.chain import Weights
 from svypolars.weighting.matrices import Matrix, spread
 from svypolars.weighting.values import Values
@@ -125,7 +125,7 @@ class Averages:
 
         return evaluate
 
-    def influence(self) -> Values:
+    def _influence(self) -> Values:
         """Through the covariates and, unless a likelihood gives their variance, through the coefficients."""
         solution, own, width = self.fit._solution, self._of_covariates(), len(self.values)
         model, beta, where = solution.model, solution.beta, solution.domain.where
@@ -156,11 +156,11 @@ class Averages:
         slopes = fit._rows().fold(fold)[0].T
         return mapped(self.gradient + slopes, fit._working.vcov) - mapped(slopes, fit._working.vcov)
 
-    def deviations(self, replicates: Weights) -> Array:
+    def _replicas(self, replicates: Weights) -> Replicas:
         """Each replicate's results less the sample's."""
         fit, solution = self.fit, self.fit._solution
         if not (draws := fit._working.draws):
-            return np.zeros((replicates.count, len(self.values)))
+            return Replicas(np.zeros((replicates.count, len(self.values))))
         domain = replace(solution.domain, requires=solution.domain.requires & self.groups.matched)
         rows = replicate_rows(fit._survey, replicates, domain)
         betas = solution.beta + draws.deviations
@@ -175,7 +175,15 @@ class Averages:
                 if gap.infinite and np.isfinite(self.varies[reached]).any():
                     warn("Some replicates have separation or no solution, so some standard errors are null.")
                     self.varies[reached] = np.nan
-        return found
+        return Replicas(found, unknown=np.isnan(self.varies))
+
+    def estimand(self) -> Estimand:
+        """That of the results."""
+        domain = self.fit._solution.domain
+        lonely = self.fit._survey.lonely(domain.where)
+        return Estimand(
+            self.values, domain.df, lambda: Influence(self._influence()), self._replicas, lonely, lambda _: "a margin"
+        )
 
     def labels(self) -> tuple[list[pl.Series], pl.DataFrame]:
         """The groups and the set values; and the columns that every table of estimates starts with."""
@@ -184,67 +192,42 @@ class Averages:
         if len(events) == len(levels) == 1 and not events[0].is_mean:
             levels = [events[0].level]
         group, row, level = np.unravel_index(np.arange(size), (self.groups.size, len(plan.mix), len(levels)))
-        keys = [values.gather(group).alias(name) for name, values in zip(self.by, self.groups.frame, strict=True)]
-        keys += [values.gather(row).alias(values.name + "_set" * (values.name in self.by)) for values in plan.labels]
+        keys = [values[group].alias(name) for name, values in zip(self.by, self.groups.frame, strict=True)]
+        keys += [values[row].alias(values.name + "_set" * (values.name in self.by)) for values in plan.labels]
         own = estimate_table([plan.statistic] * size, [plan.term] * size, [*levels] * (size // len(levels)))
-        own = own.with_columns(df=pl.lit(self.fit._solution.domain.df, pl.Float64), n=self.n[group])
-        return keys, own.with_columns(column.gather(level) for column in self.rows.means.columns)
+        own = own.with_columns(n=self.n[group])
+        return keys, own.with_columns(column[level] for column in self.rows.means.columns)
 
 
-def _side_by_side(parts: Sequence[Values]) -> Values:
-    """Values of domains that share no rows."""
-    marks, ends = [when(part.where, 1.0) for part in parts], np.cumsum([part.width for part in parts])
-
-    def evaluate(batch: Batch) -> Array:
-        block = np.zeros((batch.size, ends[-1]))
-        for part, mark, end in zip(parts, marks, ends, strict=True):
-            if len(rows := np.flatnonzero(batch[mark])):
-                block[rows, end - part.width : end] = part.evaluate(batch.take(rows))
-        return block
-
-    inputs = (*marks, *(value for part in parts for value in part.inputs))
-    return Values(int(ends[-1]), Expr("or", *(part.where for part in parts)), inputs, evaluate, 2 * int(ends[-1]))
-
-
-def averaged(
-    survey: Survey, parts: Sequence[Averages], lonely: Lonely | None, confidence: float, keys: Sequence[pl.Series] = ()
-) -> Estimates:
-    """For one fit, or for each group's. `lonely` and `keys` have an entry for each."""
-    owner = np.repeat(np.arange(len(parts)), [len(part.values) for part in parts])
-    values, lonely = np.concatenate([part.values for part in parts]), lonely and lonely.take(owner)
-    if survey.replicates:
-        deviations = np.hstack([part.deviations(survey.replicates) for part in parts])
-        varies = np.concatenate([part.varies for part in parts])
-        vcov = replicated(survey, deviations, True, lambda at: "a margin" if varies[at] == 1 else None, lonely)
-    else:
-        for part in parts:
-            warn_of_few_units(part.fit._solution.domain)
-        each, varies = [part.influence() for part in parts], np.concatenate([part.varies for part in parts])
-        if by_likelihood := parts[0].fit._solution.model.model_based:  # As in the likelihood, the strata's sizes vary.
-            survey = replace(survey, sample=replace(survey.sample, chosen_variance="scott_wild"))
-        vcov = linearized(survey, each[0] if len(each) == 1 else _side_by_side(each), True, lonely=lonely)
-        if by_likelihood:
-            vcov = vcov + linalg.block_diag(*(part.from_likelihood() for part in parts))
+def averaged(parts: Sequence[Averages], confidence: float, groups: Groups | None = None) -> Estimates:
+    """For one fit, or for those of some `groups`."""
+    first, survey = parts[0], parts[0].fit._survey
+    for part in parts:
+        warn_of_few_units(part.fit._solution.domain)
+    if by_likelihood := first.fit._solution.model.model_based:  # As in the likelihood, the strata's sizes vary.
+        survey = replace(survey, sample=replace(survey.sample, chosen_variance="scott_wild"))
+    vector = estimate(survey, together([part.estimand() for part in parts]))
+    if by_likelihood:
+        vector = replace(vector, vcov=vector.vcov + linalg.block_diag(*(part.from_likelihood() for part in parts)))
+    df = vector.df + np.zeros(len(vector.values))
+    vector = replace(
+        vector, df=df, draws=None, leave_out=None, freedom=vector.freedom or Freedom(Least(df), np.ones(len(df)))
+    )
+    vector = replace(vector, vcov=vector.vcov * np.outer(*[np.concatenate([part.varies for part in parts])] * 2))
     leading, frames = zip(*(part.labels() for part in parts), strict=True)
-    frame = pl.concat(frames)
-    df = frame["df"].to_numpy()
-    vector = Estimated(frame["term"].to_list(), values, vcov * np.outer(varies, varies), df)
-    scale = parts[0].rows.means.scale if parts[0].rows.plan.statistic == "margin" else ""
-    interval = survival_interval if scale == "survival" else t_interval
-    low, high = interval(values, error := standard_errors(vector.variances), df, confidence)
-    numbers = table({"estimate": values, "std_error": error, "conf_low": low, "conf_high": high})
+    frame, statistic, error = pl.concat(frames), first.rows.plan.statistic, standard_errors(vector.variances)
+    scale = (first.rows.means.scale or "logit" * first.fit._frame.is_risk) if statistic == "margin" else ""
+    if scale == "logit":
+        low, high = proportion_interval("logit", vector.values, error, df, frame["n"].to_numpy(), confidence)
+    else:
+        low, high = (survival_interval if scale else t_interval)(vector.values, error, df, confidence)
+    numbers = table({"estimate": vector.values, "std_error": error, "conf_low": low, "conf_high": high, "df": df})
     frame = pl.DataFrame([*frame[:, :3], *numbers, *frame[:, 3:]])
-    frame = with_groups({own[0].name: pl.concat(own) for own in zip(*leading, strict=True)}, frame)
-
-    def df_of(marks: Array) -> Array:
-        """The least of the fits' that are involved."""
-        return np.where(marks, df, df.max()).min(axis=1)
-
-    title = {"margin": "Predictive margins", "slope": "Average slopes"}[parts[0].rows.plan.statistic]
-    frame = with_groups({column.name: column.gather(owner) for column in keys}, frame)
-    facts = pl.DataFrame({"scale": [scale] * len(df)})
-    title = f"{title} of {parts[0].fit.formula}{parts[0].fit._for_event},"
-    return Estimates(frame, vector, confidence, df_of, title, facts)
+    keys = [pl.concat(columns) for columns in zip(*leading, strict=True)]
+    rows = (groups or Groups(())).take(np.repeat(np.arange(len(parts)), [len(part.values) for part in parts]))
+    title = {"margin": "Predictive margins", "slope": "Average slopes"}[statistic]
+    title = f"{title} of {first.fit.formula}{first.fit._for_event},"
+    return Estimates(rows.split_by(keys), frame, vector, confidence, title, pl.DataFrame({"scale": [scale] * len(df)}))
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -265,8 +248,8 @@ class Predicting(Fit):
         raise NotImplementedError
 
     def _averaged(self, planner: Planner, by: By, times: Times | None, confidence: float) -> Estimates:
-        confidence, lonely = confidence_level(confidence), self._survey.lonely(self._solution.domain.where)
-        return averaged(self._survey, [Averages(self, planner, by, times)], lonely, confidence)
+        confidence = confidence_level(confidence)
+        return averaged([Averages(self, planner, by, times)], confidence)
 
     def margins(self, at: At, *, by: By = None, times: Times | None = None, confidence: Confidence = 0.95) -> Estimates:
         """The mean prediction if every row had given values of some covariates, and kept its others.

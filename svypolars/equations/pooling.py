@@ -1,31 +1,28 @@
-"""How a fit with imputations answers: every public method runs on each imputation's fit, and its results are pooled."""
+"""How a fit with imputations answers: a public method runs on each imputation's fit, and its results are pooled."""
 
 from __future__ import annotations
 
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self, TypeVar
+from dataclasses import dataclass
+from typing import Any, ParamSpec, Protocol, Self, TypeVar
 
 import polars as pl
 
 from svypolars.engines.copies import for_each, if_alike
-from svypolars.engines.lockstep import agreed
-from svypolars.equations.frame import Frame
-from svypolars.errors import SurveyError
+from svypolars.imputations.loop import pool
 from svypolars.inference.results import Result
-from svypolars.inference.vector import Estimated
-from svypolars.variances.survey import Survey
 
 T = TypeVar("T")
 M = TypeVar("M", bound=Callable[..., Any])
-P = TypeVar("P", bound="Pooling")
+P = ParamSpec("P")
 
 
-def across_imputations(vector: Estimated) -> Estimated:
-    """For a method that makes its own table: the pooled vector, or this one where there are no imputations."""
-    return agreed(vector, Estimated.pool)
+class Tidy(Protocol):
+    """Something that makes a table."""
+
+    def tidy(self) -> pl.DataFrame: ...
 
 
 def pools_itself(method: M) -> M:
@@ -35,64 +32,54 @@ def pools_itself(method: M) -> M:
 
 
 def on_each(method: M) -> M:
-    """Run a method on each imputation. A table must already be the same in all, as `across_imputations` makes it."""
+    """Run a method on each imputation, and pool its results by their type."""
 
     @functools.wraps(method)
     def run(self: Pooling, /, *values: Any, **named: Any) -> Any:
-        first, *rest = found = self._each(lambda fit: method(fit, *values, **named))
-        if isinstance(first, pl.DataFrame) and not all(map(first.equals, rest)):
-            raise SurveyError(f"{method.__name__} cannot pool imputations. Call it on a fit to one of them.")
-        return first._pooled(found) if rest and isinstance(first, Result) else first
+        return pool(self._each(lambda fit: method(fit, *values, **named)), method.__name__)
 
-    return run  # type: ignore[return-value]
+    return pools_itself(run)  # type: ignore[return-value]
+
+
+def tabled(method: Callable[P, Tidy]) -> Callable[P, pl.DataFrame]:
+    """As `on_each`, for a method that gives its pooled result as a table."""
+
+    @functools.wraps(pooled := on_each(method))
+    def run(*values: P.args, **named: P.kwargs) -> pl.DataFrame:
+        return pooled(*values, **named).tidy()
+
+    run.__annotations__ = {**method.__annotations__, "return": pl.DataFrame}
+    vars(run)["__signature__"] = inspect.signature(method).replace(return_annotation=pl.DataFrame)
+    return run
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Pooling(Result):
-    """With imputations, a fit's fields are those of the first. It is `_alike` in all if it reads nothing imputed."""
+    """A result that may hold an ordinary one for each imputation. Its subclasses' public members run on those."""
 
-    _frame: Frame
     _imputations: Sequence[Any] = ()
-    _alike: bool = False
+    _is_pooled: bool = False
+    """Otherwise it reads nothing imputed, and has imputations only for later questions that do."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
-        for name, method in [*vars(cls).items()]:
-            if inspect.isfunction(method) and name[0] != "_" and "pools_itself" not in vars(method):
-                setattr(cls, name, on_each(method))
+        for name, member in [*vars(cls).items()]:
+            function = member.fget if isinstance(member, property) else member
+            if inspect.isfunction(function) and name[0] != "_" and "pools_itself" not in vars(function):
+                setattr(cls, name, property(on_each(function)) if isinstance(member, property) else on_each(function))
+
+    @property
+    def _ordinary(self) -> Sequence[Self]:
+        """Each imputation's result, or the one that stands for all."""
+        return self._imputations if self._is_pooled else self._imputations[:1] or [self]
 
     def _each(self, work: Callable[[Self], T]) -> list[T]:
         """What `work` gives for each imputation, or once if it is the same for all."""
-        if not self._imputations:
+        if not (works := [functools.partial(work, result) for result in self._imputations]):
             return [work(self)]
-        works = [functools.partial(work, own) for own in self._imputations]
-        return (if_alike(works[0]) if self._alike else []) or for_each(works)
-
-    @property
-    def _is_pooled(self) -> bool:
-        return bool(self._imputations) and not self._alike
-
-    def _pooled(self, imputations: Sequence[Self]) -> Self:
-        return replace(self, _imputations=imputations)
+        return ([] if self._is_pooled else if_alike(works[0])) or for_each(works)
 
     @property
     def _over(self) -> str:
         """For a heading."""
         return f", over {len(self._imputations)} imputations" * self._is_pooled
-
-
-def fitted(survey: Survey, fit: Callable[[Survey], P]) -> P:
-    """The fit of a survey. One that reads nothing imputed is made once, but may later be asked about imputed terms."""
-    if not (each := survey.imputations()):
-        return fit(survey)
-    if alike := if_alike(lambda: fit(each[0])):
-        first, frame = alike[0], alike[0]._frame
-        samples = (replace(frame.survey.sample, engine=own.engine) for own in each)
-        surveys = (
-            replace(own, sample=sample, domain=frame.survey.domain) for own, sample in zip(each, samples, strict=True)
-        )
-        return replace(
-            first, _alike=True, _imputations=[replace(first, _frame=replace(frame, survey=own)) for own in surveys]
-        )
-    found = for_each([functools.partial(fit, own) for own in each])
-    return found[0]._pooled(found)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -11,7 +12,6 @@ import polars as pl
 from svypolars.engines.base import batch_of, fetched
 from svypolars.engines.choice import small_table
 from svypolars.engines.folds import Batch
-from svypolars.engines.lockstep import agreed
 from svypolars.engines.polars import PolarsEngine
 from svypolars.equations.indexed import Index, Indexed
 from svypolars.errors import SurveyError, listing, warn
@@ -90,27 +90,33 @@ class Scaled(Protocol):
     def derivative(self) -> Callable[[Array], Array]: ...
 
 
-def predictions(
-    vector: Estimated, values: Array, gradient: Array, link: Scaled | None, known: Array, confidence: float
-) -> pl.DataFrame:
-    """Intervals are symmetric about `values`, and `link` maps them back. `gradient` has a row for each value.
+@dataclass(frozen=True)
+class Predicted:
+    """Predictions on the scale where their intervals are symmetric, and the `link` that maps them back."""
 
-    `known` marks the rows that have every variable.
-    """
-    confidence, usable = confidence_level(confidence), known & np.isfinite(gradient).all(axis=1)
-    found = vector.combined(
-        np.where(usable[:, None], gradient, 0.0), ["a prediction"] * len(values), values, joint=False
-    )
-    found = agreed(found, Estimated.pool)
-    if (lost := known & np.isnan(found.values)).any():
-        warn(
-            f"{lost.sum():,} prediction(s) are null, since the sample cannot determine them: it has no such "
-            "combination of values, or separation there."
-        )
-    with np.errstate(all="ignore"):
-        estimate = np.where(known, found.values, np.nan)
-        error = standard_errors(np.where(usable & ~lost, found.variances, np.nan))
-        low, high = t_interval(estimate, error, found.df, confidence)
+    vector: Estimated
+    link: Scaled | None
+    known: Array
+    """The rows that have every variable."""
+    confidence: float
+    is_risk: bool = False
+    labels: Sequence[pl.Series] = ()
+
+    def _pooled(self, imputations: Sequence[Predicted]) -> Predicted:
+        return replace(self, vector=Estimated.pool([each.vector for each in imputations]))
+
+    @np.errstate(all="ignore")
+    def tidy(self) -> pl.DataFrame:
+        """The interval of a risk is cut to lie between 0 and 1, where the link alone would let it out."""
+        vector, link, known = self.vector, self.link, self.known
+        if (lost := known & np.isnan(vector.values)).any():
+            warn(
+                f"{lost.sum():,} prediction(s) are null, since the sample cannot determine them: it has no such "
+                "combination of values, or separation there."
+            )
+        estimate = np.where(known, vector.values, np.nan)
+        error = standard_errors(np.where(known & ~lost, vector.variances, np.nan))
+        low, high = t_interval(estimate, error, vector.df, self.confidence)
         if link:
             ends = link.inverse(low), link.inverse(high)
             error = np.abs(link.derivative(estimate)) * error
@@ -118,8 +124,31 @@ def predictions(
             # An interval for η that spans a pole of the inverse link does not map to an interval.
             spans_pole = (estimate < low) | (estimate > high)
             low, high = np.where(spans_pole, np.nan, low), np.where(spans_pole, np.nan, high)
-    fmi = {} if found.fmi is None else {"fmi": np.where(known, found.fmi, np.nan)}
-    return table({"estimate": estimate, "std_error": error, "conf_low": low, "conf_high": high, **fmi})
+        if self.is_risk:
+            if (outside := (estimate < 0) | (estimate > 1)).any():
+                warn(f"{outside.sum():,} predicted risk(s) lie outside 0 to 1. The logit link keeps them inside.")
+            low, high = (np.where(outside, end, end.clip(0, 1)) for end in (low, high))
+        fmi = {} if vector.fmi is None else {"fmi": np.where(known, vector.fmi, np.nan)}
+        numbers = table({"estimate": estimate, "std_error": error, "conf_low": low, "conf_high": high, **fmi})
+        return pl.DataFrame([*self.labels, *numbers])
+
+
+def predictions(
+    vector: Estimated,
+    values: Array,
+    gradient: Array,
+    link: Scaled | None,
+    known: Array,
+    confidence: float,
+    is_risk: bool = False,
+) -> Predicted:
+    """`gradient` has a row for each of the `values`."""
+    usable = known & np.isfinite(gradient).all(axis=1)
+    combined = vector.combined(
+        np.where(usable[:, None], gradient, 0.0), ["a prediction"] * len(values), values, joint=False
+    )
+    combined = replace(combined, vcov=np.where(usable, combined.vcov, np.nan))
+    return Predicted(combined, link, known, confidence_level(confidence), is_risk)
 
 
 def read_indices(rows: NewRows, indices: Sequence[Index]) -> tuple[Batch, Array, Array]:
@@ -132,12 +161,18 @@ def read_indices(rows: NewRows, indices: Sequence[Index]) -> tuple[Batch, Array,
 
 @np.errstate(all="ignore")
 def index_predictions(
-    rows: NewRows, model: Indexed, vector: Estimated, place: int, link: Scaled | None, confidence: float
-) -> pl.DataFrame:
+    rows: NewRows,
+    model: Indexed,
+    vector: Estimated,
+    place: int,
+    link: Scaled | None,
+    confidence: float,
+    is_risk: bool = False,
+) -> Predicted:
     """For the mean that follows from one of a model's indices."""
     index, part = model.indices[place], model.parts[place]
     batch, complete, outside = read_indices(rows, [index])
     gradient = np.zeros((batch.size, model.size))
     gradient[:, part] = index.matrix(batch).T
     values = np.where(outside, np.nan, index(batch, vector.values[part]))
-    return predictions(vector, values, gradient, link, complete, confidence)
+    return predictions(vector, values, gradient, link, complete, confidence, is_risk and link is not None)

@@ -80,7 +80,7 @@ class Covariates:
 
     def _levels(self, name: str) -> pl.Series:
         if factor := self._factor(name):
-            return factor.table.frame.to_series().gather(list(factor.used))
+            return factor.table.frame.to_series()[list(factor.used)]
         columns = self.survey.columns
         most = MAX_COLUMNS if columns.is_categorical(name) else _FEW_VALUES
         (levels,) = self.survey.engine.levels([(columns.key(name), columns.present(name))], self.where, most + 1)
@@ -129,7 +129,7 @@ class Covariates:
         if not 0 < math.prod(map(len, each)) <= MAX_COLUMNS:
             raise SurveyError(f"margins needs a value of each column, and at most {MAX_COLUMNS:,} combinations.")
         places = zip(*itertools.product(*(range(len(values)) for values in each)), strict=True)
-        settings = pl.DataFrame([values.gather(list(own)) for values, own in zip(each, places, strict=True)])
+        settings = pl.DataFrame([values[list(own)] for values, own in zip(each, places, strict=True)])
         scenarios = self._scenarios(settings) if each else [{}]
         return Plan("margin", self.response, settings, scenarios, np.eye(len(scenarios)))
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from svypolars.caching import cached_property
 from svypolars.engines.base import Rows
-from svypolars.engines.folds import Batch
 from svypolars.engines.passes import Passes, run
 from svypolars.equations.base import Equations, Sums, Wanted
 from svypolars.equations.refits import Refit, Shifted, one_step, perturbation, refit_all, refits_of, replicate_rows
@@ -17,13 +16,13 @@ from svypolars.equations.solver import Solution, explain_undefined
 from svypolars.errors import SurveyError, listing, warn
 from svypolars.inference.arrays import Array, independent_columns, inverse, mapped, multiplier, quadratic, whitener
 from svypolars.inference.hypothesis_test import hypothesis
-from svypolars.inference.leave_out import Spread
 from svypolars.inference.procedures import Hypothesis
-from svypolars.variances.bias_reduced import not_covered
-from svypolars.variances.covariance import linearized_spread, replicated_spread
+from svypolars.inference.vector import Estimated
+from svypolars.variances.estimand import Estimand, Influence, Replicas
+from svypolars.variances.estimators import estimate
 from svypolars.variances.survey import Survey
 from svypolars.weighting.chain import Weights
-from svypolars.weighting.values import Values, tabulated
+from svypolars.weighting.values import Values
 
 
 @dataclass(frozen=True)
@@ -153,8 +152,8 @@ def _is_spanned(restriction: Restriction, sums: Sums) -> bool:
 
 def replicate_scores(
     survey: Survey, replicates: Weights, restriction: Restriction, observed: bool, refit: Refit
-) -> Array | None:
-    """The full model's score at each replicate's own null fit; None, with a warning, if one has no such fit."""
+) -> tuple[Array, bool]:
+    """The full model's score at each replicate's own null fit; and whether, with a warning, one has no such fit."""
     null, full = restriction.null, restriction.full
     if refit == "one_step":
         refits, scores = one_step(survey, replicates, null, full, restriction.beta, restriction.embedding, observed)
@@ -164,36 +163,43 @@ def replicate_scores(
         scores = run(replicate_rows(survey, replicates, null.domain), work).score
     if refits.failed.any():
         warn("The null model has no solution in some replicates. Use refit='one_step', or linearization.")
-    return None if refits.failed.any() else scores
+    return scores, bool(refits.failed.any())
 
 
-def _covariance(survey: Survey, found: Scored, observed: bool, refit: Refit) -> Spread:
+def _projected_score(survey: Survey, found: Scored, observed: bool, refit: Refit) -> Estimated:
     """Section 3: equation 3.1 over replicates, or the linearization variance of the total of z."""
-    restriction, projector = found.restriction, found.projector
-    full, beta, where = restriction.full, restriction.beta, restriction.null.domain.where
-    unknown = Spread(np.full((len(projector),) * 2, np.nan))
-    if survey.is_bias_reduced:
-        raise not_covered("score tests")
-    if not restriction.null.domain.varies:
-        return unknown
-    if full.model_based:
-        return Spread(restriction.naive_covariance(found.sums))
-    if survey.replicates:
-        if (scores := replicate_scores(survey, survey.replicates, restriction, observed, refit)) is None:
-            return unknown
-        deviations = (scores - found.sums.score) @ projector.T
-        return replicated_spread(survey, deviations, lambda _: "the score", survey.lonely(where))
-    domain = restriction.null.domain
-    full = run(survey.engine.rows(where), full.prepared(domain, beta))
-    # A superpopulation variance is for values that total 0.
-    centre, project = (projector @ found.sums.score / found.sums.weight)[:, None], multiplier(projector)
+    restriction, projector, domain = found.restriction, found.projector, found.restriction.null.domain
+    beta, score = restriction.beta, projector @ found.sums.score
 
-    def evaluate(batch: Batch) -> Array:
-        projected = full.projected(batch, beta, project)
-        return (projected - centre if survey.is_superpopulation else projected).T
+    def influence() -> Influence:
+        full, project = (
+            run(survey.engine.rows(domain.where), restriction.full.prepared(domain, beta)),
+            multiplier(projector),
+        )
+        values = Values(
+            len(score),
+            domain.where,
+            full.inputs,
+            lambda batch: full.projected(batch, beta, project).T,
+            2 * full.size,
+            threaded=full.suits_threads,
+        )
+        return Influence(values, by_cell=True, centre=score / found.sums.weight)
 
-    values = Values(len(projector), where, full.inputs, evaluate, 2 * full.size, threaded=full.suits_threads)
-    return linearized_spread(survey, tabulated(survey.engine, values), joint=True)
+    def replicas(replicates: Weights) -> Replicas:
+        scores, failed = replicate_scores(survey, replicates, restriction, observed, refit)
+        return Replicas((scores - found.sums.score) @ projector.T, unknown=failed)
+
+    if not domain.varies or restriction.full.model_based:
+        return Estimated(
+            (), score, restriction.naive_covariance(found.sums) * (1 if domain.varies else np.nan), domain.df
+        )
+    return estimate(
+        survey,
+        Estimand(
+            score, domain.df, influence, replicas, survey.lonely(domain.where), lambda _: "the score", under_null=True
+        ),
+    )
 
 
 def score_hypothesis(survey: Survey, found: Scored, observed: bool, refit: Refit) -> Hypothesis:
@@ -207,12 +213,13 @@ def score_hypothesis(survey: Survey, found: Scored, observed: bool, refit: Refit
         return quadratic(inverse(restriction.naive_covariance(sums)), sums.score @ directions.T)
 
     names, groups = ([labels[place] for place in restriction.tested] for labels in (full.names, full.terms))
-    score, spread = found.projector @ found.sums.score, _covariance(survey, found, observed, refit)
-    if len(whiten := whitener(restriction.naive_covariance(found.sums))) < len(score):
+    score = replace(_projected_score(survey, found, observed, refit), names=names)
+    if len(whiten := whitener(restriction.naive_covariance(found.sums))) < len(names):
         raise SurveyError("The information is not positive under this null hypothesis. Use lr_test or wald_test.")
     perturb = perturbation(survey, null, statistic)
-    test = hypothesis(names, score, spread, whiten, null.domain.df, perturb, groups, is_score=True)
-    test = replace(test, is_centred=survey.takes_residuals)
+    test = replace(hypothesis(score, whiten, null.domain.df, perturb, groups), is_score=True)
     if back is None:
         return test
-    return replace(test, theta=back @ score, vcov=mapped(back, spread.vcov), root=np.linalg.solve(back.T, whiten.T).T)
+    return replace(
+        test, theta=back @ score.values, vcov=mapped(back, score.vcov), root=np.linalg.solve(back.T, whiten.T).T
+    )

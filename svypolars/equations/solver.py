@@ -15,7 +15,7 @@ from svypolars.engines.passes import Passes
 from svypolars.equations.base import Domain, Equations, Start, Sums, Wanted
 from svypolars.equations.metric import Metric
 from svypolars.errors import SurveyError, listing
-from svypolars.inference.arrays import Array, inverse, unit_scale
+from svypolars.inference.arrays import Array, inverse, ratio, unit_scale
 from svypolars.weighting.chain import Weights
 
 logger = logging.getLogger("svypolars")
@@ -133,7 +133,7 @@ def _limit(solution: Solution, first: Metric, unit: float, singular: int) -> Sol
     lost = (np.abs(values) < flat) & (np.square(pulls) <= 1e4 * flat * unit * solution.domain.n * np.abs(values))
     if lost.all() or values.max() > _EXPLODED:
         raise _no_solution(model, solution.beta, solution.beta - solution.start.betas[0], sums)
-    steps = pulls[~lost] / values[~lost]
+    steps = np.nan_to_num(ratio(pulls[~lost], values[~lost]), nan=np.inf, posinf=np.inf)
     if not lost.any() or steps @ steps > max(1e-12, flat**2 * 1e4 * solution.domain.n) * unit:
         return None
     model.check(solution.beta)

@@ -11,15 +11,16 @@ import numpy as np
 from svypolars.engines.base import sum_of
 from svypolars.engines.folds import Batch
 from svypolars.errors import SurveyError, listing
-from svypolars.estimates.smooth import covariance_of, perturbation
+from svypolars.estimates.smooth import perturbation, smooth_estimate
 from svypolars.estimates.targets import factors_of
 from svypolars.expressions.coding import Factor
 from svypolars.expressions.tree import ONE, TRUE, Expr, KeyTable, all_of
+from svypolars.imputations.loop import pooled
 from svypolars.inference.arrays import Array, inverse, quadratic, ratio, whitener
-from svypolars.inference.hypothesis_test import HypothesisTest, hypothesis, without_variance
+from svypolars.inference.hypothesis_test import HypothesisTest, hypothesis, untestable
 from svypolars.inference.procedures import Hypothesis
 from svypolars.variances.certainty import is_census, ranges
-from svypolars.variances.survey import Survey, pooled
+from svypolars.variances.survey import Survey
 from svypolars.weighting.matrices import Outer
 from svypolars.weighting.values import GroupedValues, Values
 
@@ -73,14 +74,18 @@ def means_test(survey: Survey, names: Sequence[str], null: Array) -> HypothesisT
 
     squares = Values(size * size, data.values.where, items, evaluate, 3 * size)
     products = survey.weights.totals(survey.engine, squares)
-    design = covariance_of(survey, data.values, data.totals, theta)
     perturb = perturbation(survey, squares, products[0], statistic)
     covariance = spread(products)[0]
     varies = np.diag(covariance) > (1e-14 * data.means) ** 2
     terms = [*map(survey.columns.title, names)]
     if not varies.all():
         raise SurveyError(f"{terms[varies.argmin()]!r} is constant in the domain, so its mean cannot be tested.")
-    test = hypothesis(terms, theta(products)[0], design, whitener(covariance / data.n), data.df, perturb)
+    test = hypothesis(
+        smooth_estimate(survey, data.values, data.totals, theta, terms, data.df),
+        whitener(covariance / data.n),
+        data.df,
+        perturb,
+    )
     return HypothesisTest(f"Test of the means of {listing(terms)}", test, data.n, _about="mean", _null=null)
 
 
@@ -111,10 +116,9 @@ def quadratic_test(
     root = whitener(matrix) @ matrix
     if not np.allclose(root.T @ root, matrix, rtol=1e-6, atol=1e-9 * np.abs(matrix).max()):
         raise SurveyError("metric must be positive semi-definite.")
-    design = covariance_of(survey, data.values, data.totals, thetas)
     perturb = perturbation(survey, data.values, data.totals, lambda totals: quadratic(metrics(totals), thetas(totals)))
-    terms = [f"theta[{place}]" for place in range(size)]
-    return HypothesisTest("Quadratic test", hypothesis(terms, value, design, root, data.df, perturb), data.n)
+    tested = smooth_estimate(survey, data.values, data.totals, thetas, [f"theta[{at}]" for at in range(size)], data.df)
+    return HypothesisTest("Quadratic test", hypothesis(tested, root, data.df, perturb), data.n)
 
 
 def levels_to_compare(survey: Survey, by: str, where: Expr, exactly_two: bool) -> tuple[Factor, list[str]]:
@@ -165,13 +169,12 @@ def _between_groups(survey: Survey, data: _Means, by: str, null: float, exactly_
         return quadratic(inverse(naive_covariance(totals)), theta(totals))
 
     totals = survey.weights.totals(survey.engine, values)
-    design, perturb = (
-        covariance_of(survey, values, totals[0], theta),
+    tested, perturb = (
+        smooth_estimate(survey, values, totals[0], theta, terms, data.df),
         perturbation(survey, values, totals[0], statistic),
     )
-    whiten = whitener(naive_covariance(totals)[0])
-    test = hypothesis(terms, theta(totals)[0], design, whiten, data.df, perturb, [by] * len(terms))
-    return without_variance(test, unseen_level(survey, [by], values.where, centred))
+    test = hypothesis(tested, whitener(naive_covariance(totals)[0]), data.df, perturb, [by] * len(terms))
+    return untestable(test, unseen_level(survey, [by], values.where, centred))
 
 
 @pooled

@@ -11,14 +11,12 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-import polars as pl
 
 from svypolars.engines.folds import Batch
 from svypolars.engines.searches import Search
 from svypolars.estimates.standardization import Classes
 from svypolars.expressions.tree import ONE, ZERO, Expr, KeyTable, total_of, when
 from svypolars.inference.arrays import Array, ratio
-from svypolars.inference.vector import Estimated
 from svypolars.variances.survey import Survey
 from svypolars.weighting.chain import Weights
 
@@ -96,17 +94,6 @@ class Measure:
     """Where `influence` is the residual of a ratio, or of a mean, the values of its denominator."""
     of_classes: bool = False
     """Whether it standardizes by itself. Its `deviation` then takes the totals of each group's classes."""
-
-
-@dataclass(frozen=True)
-class Rows:
-    """A statistic's own table, without group columns. `group` has each row's, and `member` marks the data's rows."""
-
-    frame: pl.DataFrame
-    vector: Estimated
-    groups: KeyTable
-    group: Array
-    member: Expr
 
 
 class Interval(NamedTuple):

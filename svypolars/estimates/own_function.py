@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
+import polars as pl
 
 from svypolars.engines.folds import Batch, Fold
 from svypolars.errors import SurveyError, listing, warn
+from svypolars.estimates.computing import Options, from_parts
 from svypolars.estimates.measures import Target
-from svypolars.estimates.results import Estimates, by_group, joint_df, standardized_title
+from svypolars.estimates.parts import Part
+from svypolars.estimates.results import Estimates
 from svypolars.estimates.solving import solve
 from svypolars.estimates.statistics.totals import Count
 from svypolars.expressions.tree import all_of, when
@@ -19,10 +22,12 @@ from svypolars.inference.arrays import Array, add_by
 from svypolars.inference.intervals import standard_errors, t_interval
 from svypolars.inference.procedures import DoesNotApplyError
 from svypolars.inference.results import estimate_table
-from svypolars.inference.vector import Estimated
 from svypolars.limits import check_table
-from svypolars.variances.covariance import replicated
-from svypolars.variances.survey import Survey, pooled
+from svypolars.variances.certainty import counted, hides_units
+from svypolars.variances.estimand import Estimand, Replicas
+from svypolars.variances.estimators import estimate
+from svypolars.variances.moments import ROUNDING
+from svypolars.variances.survey import Survey
 
 Function = Callable[[Mapping[str, Array], Array], Any]
 
@@ -37,13 +42,18 @@ def _numbers(result: Any) -> Array:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-@pooled
-def estimate_function(survey: Survey, function: Function, names: Sequence[str], confidence: float) -> Estimates:
+def _no_influence() -> NoReturn:
+    raise SurveyError("A function of your own has no influence values, and so needs replicates.")
+
+
+def _part(function: Function, names: Sequence[str], confidence: float, survey: Survey, joint: bool) -> Part:
     """The rows are collected, since the function may need them all at once."""
     try:
-        survey = survey if survey.replicates else survey.make_replicates()
+        survey = survey.replicating()
     except DoesNotApplyError as reason:
-        raise SurveyError(f"replicated needs replicates, and {reason}.") from None
+        raise SurveyError(
+            f"replicated needs replicates, since your function has no influence values, and {reason}."
+        ) from None
     columns, replicates = survey.columns, survey.replicates or survey.weights
     solved = solve(survey, [(Count(), Target("count", None, all_of(map(columns.present, names)), ()))])
     (members,), groups, cell = solved.members, solved.groups, solved.cells.code
@@ -98,17 +108,35 @@ def estimate_function(survey: Survey, function: Function, names: Sequence[str], 
     if not (known & (df > 0)).all():
         warn("Some results are null, since the function is undefined there or a group has too few rows or PSUs.")
     lonely = survey.lonely(survey.domain, [members.target.member], groups)
-    lonely = lonely and lonely.take(np.repeat(np.arange(groups.size), size))
-    vcov = replicated(survey, values[1:] - values[0], True, lambda at: "the function" if known[at] else None, lonely)
-    scale = np.where(known & np.repeat(solved.varies, size), 1.0, np.nan)
-    vector = Estimated(terms * groups.size, values[0], vcov * np.outer(scale, scale), df)
+    group, slopes = (
+        np.repeat(np.arange(groups.size), size),
+        np.where(known & np.repeat(solved.varies, size), 1.0, np.nan),
+    )
+    estimand = Estimand(
+        values[0],
+        df,
+        _no_influence,
+        lambda _: Replicas(values[1:] - values[0]),
+        lonely and lonely.take(group),
+        lambda at: "the function" if known[at] else None,
+    )
+    vector = estimate(survey, estimand, joint)
+    still = vector.variances <= np.square(ROUNDING * values[0])
+    if hides_units(survey):
+        still |= ~np.repeat(counted(survey, survey.domain & members.target.member, groups.keys).varies, size)
+    if (still := still & (slopes == 1)).any():
+        warn("Some results have no standard error: their rows lie in one unit, or no replicate moves them.")
+    vector = vector.stretched(slopes := np.where(still, np.nan, slopes))
     error = standard_errors(vector.variances)
     low, high = t_interval(values[0], error, df, confidence)
     numbers = {"estimate": values[0], "std_error": error, "conf_low": low, "conf_high": high, "df": df}
-    frame = estimate_table(
-        ["replicated"] * len(df), vector.names, levels * groups.size, **numbers, n=np.repeat(solved.n, size)
+    table = estimate_table(
+        ["replicated"] * len(df), terms * groups.size, levels * groups.size, **numbers, n=np.repeat(solved.n, size)
     )
-    df_of = functools.partial(joint_df, survey, groups, [members.target.member] * size)
-    return Estimates(
-        by_group(survey, groups, frame), vector, confidence, df_of, standardized_title(survey, "Estimates")
-    )
+    facts, conditions = pl.DataFrame({"scale": [""] * len(df)}), [members.target.member] * len(df)
+    return Part(survey, table, facts, vector, groups, group, conditions, estimand, np.arange(len(df)), slopes)
+
+
+def estimate_function(survey: Survey, function: Function, names: Sequence[str], confidence: float) -> Estimates:
+    """The function's values in each group, with their joint covariance."""
+    return from_parts(survey, [functools.partial(_part, function, names, confidence)], Options(confidence, joint=True))

@@ -12,6 +12,7 @@ import polars as pl
 from svypolars.errors import listing, warn
 from svypolars.inference.arrays import Array, ratio
 from svypolars.inference.distributions import t_critical
+from svypolars.inference.grouped import Groups
 from svypolars.inference.intervals import ProportionInterval, proportion_interval, standard_errors, t_interval
 from svypolars.inference.pooling import SCALES, aligned, mean_columns
 from svypolars.inference.results import table
@@ -23,16 +24,17 @@ _CENTRED_ON_SCALE = ("geometric", "fisher")
 _WIDEST = 3.0
 
 
-def pooled_rows(
-    tables: Sequence[pl.DataFrame], vectors: Sequence[Estimated], sorted_by: int
-) -> tuple[pl.DataFrame, Array, Estimated]:
-    """The labels before `estimate` that any table has, their positions in each, and the pooled vector."""
-    labels, places = aligned([own[:, : own.columns.index("estimate")] for own in tables], sorted_by)
+def pooled_rows(labels: Sequence[pl.DataFrame], vectors: Sequence[Estimated]) -> tuple[pl.DataFrame, Array, Estimated]:
+    """The rows of labels that any imputation has, their positions in each, and the pooled vector."""
+    union, places = aligned(labels)
     if (lacking := np.flatnonzero((places < 0).any(axis=0))).size:
-        rows = (", ".join(str(part) for part in row if part is not None) for row in labels[lacking].iter_rows())
+        rows = (", ".join(str(part) for part in row if part is not None) for row in union[lacking].iter_rows())
         warn(f"Nulls for {listing(rows, 3)}: some imputations lack that group or level.")
-    names = labels["term"].to_list()
-    return labels, places, Estimated.pool([own.at(at, names) for own, at in zip(vectors, places, strict=True)])
+    return (
+        union,
+        places,
+        Estimated.pool([vector.at(at, [None] * len(at)) for vector, at in zip(vectors, places, strict=True)]),
+    )
 
 
 def with_intervals(vector: Estimated, scales: Array, n: Array, confidence: float) -> tuple[Estimated, Array, Array]:
@@ -61,12 +63,20 @@ def with_intervals(vector: Estimated, scales: Array, n: Array, confidence: float
 
 
 def pooled_table(
-    tables: Sequence[pl.DataFrame], vectors: Sequence[Estimated], facts: Sequence[pl.DataFrame], confidence: float
-) -> tuple[pl.DataFrame, Estimated, pl.DataFrame, Array]:
-    """The table, the vector and the facts of `Estimates`, and each row's position in each imputation."""
-    width = tables[0].columns.index("estimate")
-    labels, places, vector = pooled_rows(tables, vectors, width - 3)
-    rest, known = mean_columns([own[:, width:] for own in tables], places), mean_columns(facts, places)
+    imputations: Sequence[tuple[Groups, pl.DataFrame, Estimated, pl.DataFrame]], confidence: float
+) -> tuple[Groups, pl.DataFrame, Estimated, pl.DataFrame]:
+    """The groups, the table, the vector and the facts of `Estimates`, from those of each imputation."""
+    each, tables, vectors, facts = zip(*imputations, strict=True)
+    width, groups = tables[0].columns.index("estimate"), Groups.stacked(each)
+    labels = [part.beside(frame[:, :width]) for part, frame in zip(each, tables, strict=True)]
+    _, places, vector = pooled_rows(labels, vectors)
+    # Each row takes its labels from the first imputation that has it.
+    owner, starts = (places >= 0).argmax(axis=0), np.cumsum([0, *map(len, tables)])
+    rows = starts[owner] + places[owner, np.arange(places.shape[1])]
+    if groups.columns and (places != places[0]).any():
+        order = groups.take(rows).order().astype(np.intp)
+        rows, places, vector = rows[order], places[:, order], vector.through(lambda part: part.at(order, vector.names))
+    rest, known = mean_columns([frame[:, width:] for frame in tables], places), mean_columns(facts, places)
     vector, low, high = with_intervals(vector, known["scale"].to_numpy(), rest["n"].to_numpy(), confidence)
     numbers = {
         "estimate": vector.values,
@@ -76,4 +86,5 @@ def pooled_table(
     if "deff" in rest.columns:
         within = np.mean([own.variances for own in vector.imputations], axis=0)
         numbers["deff"] = rest["deff"].to_numpy() * np.nan_to_num(ratio(vector.variances, within), nan=1.0)
-    return labels.hstack(rest.with_columns(table({**numbers, "fmi": vector.fmi}))), vector, known, places
+    named = pl.concat([frame[:, :width] for frame in tables])[rows]
+    return groups.take(rows), named.hstack(rest.with_columns(table({**numbers, "fmi": vector.fmi}))), vector, known

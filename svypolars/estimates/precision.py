@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import get_args
 
@@ -16,19 +15,12 @@ from svypolars.estimates.solving import Solved
 from svypolars.expressions.tree import ONE, Expr, compare, when
 from svypolars.inference.arrays import Array, ratio
 from svypolars.inference.intervals import ProportionInterval, allowance, proportion_interval, standard_errors
-from svypolars.inference.leave_out import Spread
 from svypolars.inference.vector import Estimated
-from svypolars.variances.bias_reduced import RatioOf, not_covered, of_ratios
-from svypolars.variances.certainty import is_census, ranges
-from svypolars.variances.covariance import (
-    check_covariance,
-    draws_of,
-    linearized_spread,
-    recentred,
-    replicated,
-)
+from svypolars.variances.certainty import hides_units, is_census, ranges
+from svypolars.variances.estimand import Estimand, Influence, RatioOf, Ratios, Replicas
+from svypolars.variances.estimators import estimate as estimate_variance
+from svypolars.variances.estimators import without_variance
 from svypolars.variances.lonely import Lonely
-from svypolars.variances.units import of_draws
 from svypolars.weighting.chain import Weights
 from svypolars.weighting.matrices import dense
 from svypolars.weighting.values import GroupedValues, Values
@@ -49,7 +41,7 @@ def describe(solved: Solved, position: int) -> str:
 def warn_about(solved: Solved, marked: Array, why: str) -> None:
     """Say why the marked estimates have nulls."""
     if marked.any():
-        names = listing((describe(solved, position) for position in np.flatnonzero(marked).tolist()), 3, quoted=False)
+        names = listing(dict.fromkeys(describe(solved, at) for at in np.flatnonzero(marked).tolist()), 3, quoted=False)
         warn(f"Nulls for {names}: {why}.")
 
 
@@ -113,51 +105,34 @@ def _lonely(solved: Solved) -> Lonely | None:
     return lonely
 
 
-def _by_replicates(solved: Solved, replicates: Weights, usable: Array, joint: bool, lonely: Lonely | None) -> Spread:
-    survey, measures = solved.survey, solved.measures
-    growing = solved.table([item.estimate * kind.grows for kind, item in zip(solved.statistics, measures, strict=True)])
-    sizes = np.abs(growing)
-    if replicates.steps:  # What the adjustments fix varies only by the rounding of its terms.
-        spread = solved.totals([Expr("abs", value) for value in influences(solved)])
-        sizes = np.abs(ratio(spread, solved.table([measure.divisor for measure in measures])))
-    deviations = recentred(survey, _replicate_deviations(solved, replicates), growing.ravel(), lonely)
-    covariance = replicated(
-        survey, deviations, joint, lambda at: describe(solved, at) if usable.flat[at] else None, lonely, sizes.ravel()
+def _estimand(solved: Solved, usable: Array) -> Estimand:
+    """Every target's measure in every group. Only the `usable` ones are worth a warning."""
+    measures, grows = solved.measures, solved.table([statistic.grows for statistic in solved.statistics]).ravel()
+    values, divisors = (
+        solved.table(part).ravel() for part in zip(*((item.estimate, item.divisor) for item in measures), strict=True)
     )
-    return Spread(covariance, of_draws(survey, draws_of(survey, deviations, lonely)) if joint else None)
 
+    def influence() -> Influence:
+        ratios = [
+            RatioOf(members.target.member, measure.influence, measure.by)
+            if measure.by and not members.classes
+            else None
+            for members, measure in zip(solved.members, measures, strict=True)
+        ]
+        return Influence(_linear_values(solved), ratio(1.0, divisors), [Ratios(solved.groups, ratios)])
 
-def _ratios(solved: Solved) -> Iterator[RatioOf]:
-    if solved.survey.sample.standard:
-        raise not_covered("standardize")
-    for target, measure in zip(solved.targets, solved.measures, strict=True):
-        if measure.by is None:
-            raise not_covered(f"a {target.statistic}")
-        yield RatioOf(target.member, measure.influence, measure.by)
+    def replicas(replicates: Weights) -> Replicas:
+        sizes = values * grows
+        if replicates.steps:  # What the adjustments fix varies only by the rounding of its terms.
+            sizes = ratio(solved.totals([Expr("abs", value) for value in influences(solved)]).ravel(), divisors)
+        return Replicas(_replicate_deviations(solved, replicates), np.abs(sizes))
 
+    def name(at: int) -> str | None:
+        return describe(solved, at) if usable.flat[at] else None
 
-def _vector(solved: Solved, usable: Array, joint: bool) -> Estimated:
-    """That of the measures."""
-    survey, estimates = solved.survey, solved.table([measure.estimate for measure in solved.measures]).ravel()
-    if joint:
-        check_covariance(usable.size)
-    vector = Estimated((), estimates, np.full((usable.size,) * (1 + joint), np.nan), solved.df.ravel())
-    if not usable.any():
-        return vector
-    scale, lonely = np.where(usable, 1.0, np.nan).ravel(), _lonely(solved)
-    if survey.replicates:
-        covariance, leave_out = _by_replicates(solved, survey.replicates, usable, joint, lonely)
-    elif survey.is_bias_reduced:
-        (covariance, df, freedom), leave_out = of_ratios(survey, solved.groups, [*_ratios(solved)], joint, lonely), None
-        vector = replace(vector, df=np.where(solved.df > 0, df, 0.0).ravel(), freedom=freedom)
-    else:
-        covariance, leave_out = linearized_spread(survey, _linear_values(solved), joint, lonely=lonely)
-    if not survey.replicates:
-        scale = ratio(scale, solved.table([measure.divisor for measure in solved.measures]).ravel())
-    variances = (np.diag(covariance) if joint else covariance) * scale**2
-    warn_about(solved, usable & np.isnan(variances).reshape(usable.shape), "all their strata have only one PSU")
-    scale = np.where(np.abs(variances) <= np.square(_LAST_DIGITS * estimates), 0.0, scale)
-    return replace(vector, vcov=covariance, leave_out=leave_out).stretched(scale)
+    return Estimand(
+        values, solved.df.ravel(), influence, replicas, _lonely(solved) if usable.any() else None, name, grows
+    )
 
 
 def _without_spread(solved: Solved, suspect: Array) -> tuple[Array, Array]:
@@ -202,6 +177,9 @@ class Precision:
     vector: Estimated
     scales: Array
     """Each estimate's kind of interval; see `Statistic.scale`."""
+    estimand: Estimand
+    slopes: Array
+    """Each estimate's derivative in the estimand's value; NaN for one that has no standard error."""
 
 
 def precision(solved: Solved, confidence: float, joint: bool) -> Precision:
@@ -217,16 +195,24 @@ def precision(solved: Solved, confidence: float, joint: bool) -> Precision:
     for reason in dict.fromkeys(reasons):
         warn_about(solved, ~known & whole & (solved.n > 0) & (reasons == reason), reason)
     warn_about(solved, known & (solved.df <= 0), "there are no degrees of freedom, since no stratum has it in two PSUs")
-    vector = _vector(solved, usable, joint)
-    flat, alone = _without_spread(
-        solved, (vector.variances <= np.square(_SUSPECT * vector.values)).reshape(known.shape)
-    )
+    estimand = _estimand(solved, usable)
+    vector = estimate_variance(solved.survey, estimand, joint) if usable.any() else without_variance(estimand, joint)
+    variances = np.where(usable.ravel(), vector.variances, np.nan)
+    warn_about(solved, usable & np.isnan(variances).reshape(known.shape), "all their strata have only one PSU")
+    still = (np.abs(variances) <= np.square(_SUSPECT * np.abs(vector.values).clip(1))).reshape(known.shape)
+    # An adjustment moves the replicates' weights within a unit, which gives its rows a variance far too small.
+    is_masked = hides_units(solved.survey) and bool(solved.survey.weights.steps)
+    flat, alone = _without_spread(solved, still | (usable & is_masked))
+    if vector.draws is not None:  # Every replicate that could have moved such an estimate has lost it.
+        alone |= still & ~flat & np.isnan(vector.draws.deviations).any(axis=0).reshape(known.shape)
     at_end = _shares_at_an_end(solved, flat, estimate)
     warn_about(solved, alone | (known & ~usable & (solved.df > 0)), "all their rows lie in one sampling unit")
     warn_about(
         solved, flat & ~at_end, "their values do not vary, or none lies beyond, so the sample cannot show the error"
     )
-    vector = vector.stretched(np.where(alone | (flat & ~at_end), np.nan, 1.0).ravel())
+    kept = np.abs(variances) > np.square(_LAST_DIGITS * vector.values)
+    slopes = np.where((alone | (flat & ~at_end)).ravel() | np.isnan(variances), np.nan, kept)
+    vector = vector.stretched(slopes)
     linear = standard_errors(vector.variances).reshape(known.shape)
     members = (
         replace(own, df=df) for own, df in zip(solved.members, np.reshape(vector.df, known.shape).T, strict=True)
@@ -237,7 +223,7 @@ def precision(solved: Solved, confidence: float, joint: bool) -> Precision:
     scales = np.tile(np.array([statistic.scale for statistic in solved.statistics], dtype=object), (len(known), 1))
     if at_end.any():
         df, scales[at_end & (scales == "")] = np.reshape(vector.df, known.shape)[at_end], "wald"
-        estimate[at_end], error[at_end] = estimate[at_end].round(), 0.0
+        estimate[at_end], error[at_end] = estimate[at_end].round(), np.where(df > 0, 0.0, np.nan)
         low[at_end], high[at_end] = proportion_interval(
             "wald", estimate[at_end], error[at_end], df, solved.n[at_end], confidence
         )
@@ -246,4 +232,14 @@ def precision(solved: Solved, confidence: float, joint: bool) -> Precision:
     warn_about(solved, beyond, "the interval runs past the least or greatest value")
     vector = vector.stretched(slope.ravel()) if joint else replace(vector, vcov=np.square(error).ravel())
     names = [target.term for target in solved.targets] * solved.groups.size
-    return Precision(estimate, error, low, high, linear, replace(vector, names=names, values=estimate.ravel()), scales)
+    return Precision(
+        estimate,
+        error,
+        low,
+        high,
+        linear,
+        replace(vector, names=names, values=estimate.ravel()),
+        scales,
+        estimand,
+        slopes * slope.ravel(),
+    )

@@ -6,19 +6,24 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from svypolars.engines.base import sum_of
 from svypolars.errors import SurveyError, listing, warn
 from svypolars.estimates.results import Estimates
 from svypolars.expressions.coding import level_label
-from svypolars.expressions.tree import ONE, KeyTable
+from svypolars.expressions.tree import ONE, TRUE, KeyTable
+from svypolars.imputations.loop import pooled
 from svypolars.inference.arrays import Array, ratio
+from svypolars.inference.grouped import Groups
 from svypolars.inference.intervals import standard_errors, t_interval
 from svypolars.inference.results import estimate_table
-from svypolars.inference.vector import Estimated
 from svypolars.limits import finite
-from svypolars.variances.covariance import linearized, replicated
-from svypolars.variances.survey import Survey, pooled
+from svypolars.variances.certainty import hides_units, is_census, ranges
+from svypolars.variances.estimand import Estimand, Influence, Replicas
+from svypolars.variances.estimators import estimate as estimate_variance
+from svypolars.variances.survey import Survey
+from svypolars.weighting.chain import Weights
 from svypolars.weighting.totals import read_numbers
 from svypolars.weighting.values import GroupedValues
 
@@ -61,6 +66,8 @@ def _known_means(survey: Survey, classes: KeyTable, known: Any) -> Array:
 @pooled
 def estimate_ratio_mean(survey: Survey, request: RatioMean, confidence: float) -> Estimates:
     """Σ_h (share of stratum h) × X̄_h × ū_h / x̄_h, where the combined estimator has one class for all strata."""
+    if survey.sample.groups:
+        raise SurveyError("ratio_mean does not work by group, since the known mean is one population's. Filter to one.")
     columns, weight = survey.columns, survey.weight
     u, x = columns.number(request.column), columns.number(request.auxiliary)
     where = survey.domain & columns.present(request.column) & columns.present(request.auxiliary)
@@ -77,22 +84,34 @@ def estimate_ratio_mean(survey: Survey, request: RatioMean, confidence: float) -
         )
     known = _known_means(survey, classes, request.known)
     shares, means = size / size.sum(), known * top / bottom
-    estimate = shares @ means
-    if survey.replicates:
-        totals = survey.replicates.totals(survey.engine, GroupedValues.of([ONE, u, x], classes, where))
+    estimate, residual = shares @ means, u - classes.lookup(top / bottom) * x
+
+    def influence() -> Influence:
+        within = classes.lookup(shares * known / bottom) * residual
+        values = within + classes.lookup((means - estimate) / size.sum()), (u - top.sum() / size.sum()) / size.sum()
+        sampled, population = (GroupedValues.of([value], KeyTable(), where) for value in values)
+        return Influence(sampled, population=population)
+
+    def replicas(replicates: Weights) -> Replicas:
+        totals = replicates.totals(survey.engine, GroupedValues.of([ONE, u, x], classes, where))
         sizes, tops, bottoms = totals.reshape(len(totals), -1, 3).transpose(2, 0, 1)
-        deviations = ratio((sizes * known * ratio(tops, bottoms)).sum(axis=1), sizes.sum(axis=1)) - estimate
-        variance = replicated(survey, deviations[:, None], False, lambda _: "the ratio estimator", survey.lonely(where))
-    else:
-        residual = classes.lookup(shares * known / bottom) * (u - classes.lookup(top / bottom) * x)
-        influence = residual + classes.lookup((means - estimate) / size.sum())
-        plain = (u - top.sum() / size.sum()) / size.sum()
-        sampled, population = (GroupedValues.of([value], KeyTable(), where) for value in (influence, plain))
-        variance = linearized(survey, sampled, False, population=population)
+        return Replicas(
+            ratio((sizes * known * ratio(tops, bottoms)).sum(axis=1), sizes.sum(axis=1))[:, None] - estimate
+        )
+
+    estimand = Estimand(
+        np.array([estimate]), whole.df[0], influence, replicas, survey.lonely(where), lambda _: "the ratio estimator"
+    )
+    vector = estimate_variance(survey, estimand, joint=False)
+    if (vector.variances.item() <= (1e-13 * estimate) ** 2 or hides_units(survey)) and not is_census(survey):
+        seen = ranges(survey, where, (), [(TRUE, residual)])
+        if seen.in_one_unit.item() or np.ptp([seen.least, seen.most]) <= 1e-13 * np.abs(top / size).max():
+            warn("The ratio estimator has no standard error: its rows lie in one unit, or all have the same ratio.")
+            vector = vector.stretched(np.array([np.nan]))
     if whole.df[0, 0] <= 0:
         warn("The ratio estimator's domain has no degrees of freedom, so it has no interval.")
-    value, error = np.array([estimate]), standard_errors(variance)
-    low, high = t_interval(value, error, whole.df[0], confidence)
+    value, error = vector.values, standard_errors(vector.variances)
+    low, high = t_interval(value, error, vector.df, confidence)
     frame = estimate_table(
         ["ratio_mean"],
         [request.column],
@@ -101,8 +120,7 @@ def estimate_ratio_mean(survey: Survey, request: RatioMean, confidence: float) -
         std_error=error,
         conf_low=low,
         conf_high=high,
-        df=whole.df,
+        df=np.asarray(vector.df),
         n=whole.n,
     )
-    vector = Estimated([request.column], value, variance, whole.df[0])
-    return Estimates(frame, vector, confidence, lambda marks: np.full(len(marks), whole.df[0, 0]))
+    return Estimates(Groups(()), frame, vector, confidence, "Estimates", pl.DataFrame({"scale": [""]}))

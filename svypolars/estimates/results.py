@@ -1,69 +1,52 @@
-"""Tables of estimates, and comparisons among them."""
+"""A table of estimates with their joint covariance, and comparisons among them."""
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
 
-from svypolars.engines.copies import for_each
-from svypolars.errors import SurveyError, chosen, listing, one_of, warn
-from svypolars.estimates.design_effects import Deff, design_effects
+from svypolars.caching import cached_property
+from svypolars.errors import SurveyError, chosen, listing, one_of
+from svypolars.estimates.comparisons import Comparison, Pairs, compared, on_log_scale, paired
 from svypolars.estimates.functions import Contrasts, Transform, contrast_matrix, delta_method
-from svypolars.estimates.measures import Target
 from svypolars.estimates.pooling import pooled_table
-from svypolars.estimates.precision import precision
-from svypolars.estimates.reliability import Reliability, evidence, flags
-from svypolars.estimates.solving import solve
-from svypolars.estimates.statistics.base import Statistic
-from svypolars.estimates.targets import Request, targets_of
 from svypolars.expressions.coding import level_label
-from svypolars.expressions.tree import Expr, KeyTable, key_names
-from svypolars.inference.arrays import Array, add_by, ratio
-from svypolars.inference.pooling import SCALES
-from svypolars.inference.results import Result, estimate_table, with_groups
+from svypolars.inference.arrays import Array
+from svypolars.inference.grouped import OVERALL, Groups
+from svypolars.inference.multiplicity import ADJUSTMENTS, Adjustment
+from svypolars.inference.results import Result, table
 from svypolars.inference.vector import Estimated
 from svypolars.limits import finite
-from svypolars.variances.survey import Survey, pooled
+from svypolars.sample import names_of
 
-Comparison = Literal["difference", "ratio"]
-_UNIONS_IN_A_PASS = 100
+Gradients = Callable[[Estimated], tuple[Array | None, Array]]
+"""From a vector to a function's values, unless it is linear, and its gradients."""
+_LABELS = ("statistic", "term", "level")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Estimates(Result):
     """Estimates with their joint covariance, in the order of the rows of `tidy`."""
 
+    _groups: Groups
     _table: pl.DataFrame
+    """The columns from `statistic` on."""
     _vector: Estimated
     _confidence: float
-    _df_of: Callable[[Array], Array]
-    """The degrees of freedom of each row of a matrix of combinations."""
-    _title: str = "Estimates"
-    _facts: pl.DataFrame | None = None
+    _title: str
+    _facts: pl.DataFrame
     """For each row, the `scale` of its interval if that is not symmetric, and any evidence of its reliability."""
 
     def _pooled(self, imputations: Sequence[Self]) -> Self:
-        tables, vectors = [own._table for own in imputations], [own._vector for own in imputations]
-        frame, vector, facts, places = pooled_table(
-            tables, vectors, [own._known for own in imputations], self._confidence
-        )
-
-        def df_of(marks: Array) -> Array:
-            pairs = zip(imputations, places, strict=True)
-            works = [functools.partial(own._df_of, marks[:, at >= 0][:, np.argsort(at[at >= 0])]) for own, at in pairs]
-            return np.mean(for_each(works), axis=0)
-
+        parts = [(each._groups, each._table, each._vector, each._facts) for each in imputations]
+        groups, frame, vector, facts = pooled_table(parts, self._confidence)
         title = f"{self._title.rstrip(',')}, over {len(imputations)} imputations,"
-        return replace(self, _table=frame, _vector=vector, _df_of=df_of, _title=title, _facts=facts)
-
-    @property
-    def _known(self) -> pl.DataFrame:
-        return pl.DataFrame({"scale": [""] * self._table.height}) if self._facts is None else self._facts
+        return type(self)(groups, frame, vector, self._confidence, title, facts)
 
     def tidy(self) -> pl.DataFrame:
         """What `agg` returns.
@@ -71,259 +54,152 @@ class Estimates(Result):
         Example:
             d.estimate(sv.mean("y")).tidy()
         """
-        return self._table.clone()
+        return self._groups.beside(self._table).clone()
 
     @property
     def vcov(self) -> Array:
         """The joint covariance; NaN for an estimate that has no standard error."""
         return self._vector.vcov.copy()
 
-    def contrast(self, weights: Contrasts) -> pl.DataFrame:
+    def contrast(self, weights: Contrasts, *, by: str | Sequence[str] | None = None) -> pl.DataFrame:
         """Linear combinations of the estimates. Their degrees of freedom are those of the domains involved, together.
 
         Args:
             weights: A dict of numbers by label, such as `{"men": -1, "women": 1}`; a list with a weight for each
                 row; or several such lists, which a dict may name.
+            by: Columns within whose groups to take the combinations. The weights are then for one group's rows.
 
         Example:
-            d.group_by("g").estimate(sv.mean("y")).contrast({"b": 1, "a": -1})
+            d.group_by("k", "g").estimate(sv.mean("y")).contrast({"b": 1, "a": -1}, by="k")
         """
-        names, matrix = contrast_matrix(weights, self._table.height, self._by_label)
-        return self._combined(names, lambda _: (None, matrix)).tidy(self._confidence)
 
-    def transform(self, function: Transform) -> pl.DataFrame:
+        def within(part: Estimates) -> pl.DataFrame:
+            names, matrix = contrast_matrix(weights, part._table.height, part._by_label)
+            return part._combined(names, lambda _: (None, matrix)).tidy(self._confidence)
+
+        return self._within(by, within, "contrast")
+
+    def transform(self, function: Transform, *, by: str | Sequence[str] | None = None) -> pl.DataFrame:
         """Any smooth function of the estimates, by the delta method.
 
         Args:
             function: Takes the array of estimates, and gives a number, an array or a dict by name. Or arithmetic, or a
                 dict of it by name, in which the estimates go by their labels or as e1, e2 and so on.
+            by: Columns within whose groups to apply it. It then takes one group's estimates.
 
         Example:
-            d.group_by("k").estimate(sv.mean("y")).transform(lambda means: means[1] / means.sum())
+            d.group_by("g", "k").estimate(sv.mean("y")).transform("e2 / e1", by="g")
         """
-        at = functools.partial(delta_method, function, labels=[", ".join(label) for label in self._row_labels])
-        names, values, matrix = at(self._vector)
-        found = self._combined(names, lambda own: (values, matrix) if own is self._vector else at(own)[1:])
-        return found.tidy(self._confidence)
+
+        def within(part: Estimates) -> pl.DataFrame:
+            at = partial(delta_method, function, labels=[", ".join(label) for label in part._row_labels])
+            names, values, matrix = at(part._vector)
+            gradients: Gradients = lambda vector: (values, matrix) if vector is part._vector else at(vector)[1:]  # noqa: E731
+            return part._combined(names, gradients).tidy(self._confidence)
+
+        return self._within(by, within, "transform")
 
     def compare(
-        self, by: str, *, how: Comparison = "difference", reference: str | float | bool | None = None
+        self,
+        by: str,
+        *,
+        how: Comparison = "difference",
+        reference: str | float | bool | None = None,
+        pairs: Pairs = "reference",
+        adjust: Adjustment | None = None,
     ) -> pl.DataFrame:
-        """Each estimate against the one that differs from it only in having the reference value of a column.
+        """Set estimates against those that differ from them only in the value of one column.
 
         Args:
             by: A group column, or "level" or "term".
-            how: The kind of comparison. A ratio's interval and test are on the log scale.
+            how: The kind of comparison. The interval and test of a ratio or an odds ratio are on the log scale.
             reference: The value to compare with; by default the first.
+            pairs: Each value against the reference, against all earlier ones, against the one before it, or against
+                the overall estimate of a `rollup`.
+            adjust: Add `p_adjusted`, which allows for all the comparisons in the table. "fdr" is Benjamini and
+                Hochberg's.
 
         Example:
-            d.group_by("g").estimate(sv.mean("y")).compare("g", how="ratio", reference="b")
+            d.group_by("g").estimate(sv.mean("y")).compare("g", pairs="all", adjust="holm")
         """
-        is_ratio, leading = chosen(how, Comparison, "comparison") == "ratio", self._leading
-        one_of(by, [column.name for column in leading], "column to compare by")
-        own = [*map(level_label, self._table.get_column(by))]
-        base = next(iter(own), "") if reference is None else level_label(reference)
-        if base not in own or len(set(own)) < 2:
-            raise SurveyError(
-                f"compare needs the reference level {base!r} and another, but {by!r} has {listing(dict.fromkeys(own))}."
-            )
-        others = [[*map(level_label, column)] for column in leading if column.name != by]
-        rest = list(zip(*others, strict=True))
-        bases = {rest[row]: row for row, label in enumerate(own) if label == base}
-        rows = [row for row, label in enumerate(own) if label != base and rest[row] in bases]
-        if unmatched := len(own) - own.count(base) - len(rows):
-            warn(f"{unmatched:,} estimate(s) are left out, since they have no counterpart with {by} = {base!r}.")
-        partners = [bases[rest[row]] for row in rows]
+        how, pairs, texts = chosen(how, Comparison, "comparison"), chosen(pairs, Pairs, "choice of pairs"), self._texts
+        levels = texts[one_of(by, texts, "column to compare by")]
+        strata = [*zip(*(column for name, column in texts.items() if name != by), strict=True)]
+        rows, partners = paired(by, levels, strata, pairs, None if reference is None else level_label(reference))
+        vector = self._combined([None] * len(rows), lambda vector: compared(vector.values, rows, partners, how))
+        numbers = (Estimated.tidy if how == "difference" else on_log_scale)(vector, self._confidence).drop("term")
+        if adjust is not None:
+            p_adjusted = ADJUSTMENTS[chosen(adjust, Adjustment, "adjustment")](numbers["p_value"].to_numpy())
+            numbers = numbers.hstack(table({"p_adjusted": p_adjusted}))
+        references = pl.Series([OVERALL if levels[row] is None else levels[row] for row in partners], dtype=pl.String)
+        labels = self._table[rows, : len(_LABELS)].rename({"statistic": "measure"})
+        return self._groups.take(rows).beside(
+            labels.with_columns(comparison=pl.lit(how), reference=references).hstack(numbers)
+        )
 
-        def compared(vector: Estimated) -> tuple[Array, Array]:
-            top, bottom = vector.values[rows], vector.values[partners]
-            matrix, places = np.zeros((len(rows), len(own))), np.arange(len(rows))
-            values = ratio(top, bottom) if is_ratio else top - bottom
-            slopes = (ratio(1, bottom), -ratio(values, bottom)) if is_ratio else (1, -1)
-            matrix[places, rows], matrix[places, partners] = map(np.nan_to_num, slopes)
-            return values, matrix
+    def _combined(self, names: Sequence[str | None], at: Gradients) -> Estimated:
+        def of(vector: Estimated) -> Estimated:
+            values, matrix = at(vector)
+            combined = vector.combined(matrix, names, values, joint=False)
+            return replace(combined, vcov=np.where(np.isnan(combined.values), np.nan, combined.vcov))
 
-        found = self._combined([None] * len(rows), compared)
-        numbers = (_ratios if is_ratio else Estimated.tidy)(found, self._confidence).drop("term")
-        *groups, measure, term, level = (column.gather(rows) for column in leading)
-        own_labels = pl.DataFrame([measure.alias("measure"), term, level])
-        own_labels = own_labels.with_columns(comparison=pl.lit(how), reference=pl.lit(base))
-        return with_groups({column.name: column for column in groups}, own_labels.hstack(numbers))
+        return self._vector.through(of)
 
-    def _combined(
-        self, names: Sequence[str | None], at: Callable[[Estimated], tuple[Array | None, Array]]
-    ) -> Estimated:
-        """`at` gives a function's values, unless it is linear, and its gradients."""
-        known = at(self._vector)
-        df = self._df_of(known[1])
+    def _within(
+        self, by: str | Sequence[str] | None, method: Callable[[Estimates], pl.DataFrame], what: str
+    ) -> pl.DataFrame:
+        """A method's table for the rows of each combination of some label columns."""
+        if not (names := [one_of(name, self._texts, "column") for name in names_of(by, "by")]):
+            return method(self)
+        rows: dict[object, list[int]] = {}
+        for row, key in enumerate(zip(*map(self._texts.__getitem__, names), strict=True)):
+            rows.setdefault(key, []).append(row)
+        leading, rolled_up = self.tidy(), dict(zip(self._texts, self._groups.rolled_up, strict=False))
+        grouping = sum(
+            2**bit * rolled_up.get(name, np.zeros(leading.height, int)) for bit, name in enumerate(names[::-1])
+        )
+        groups = Groups(
+            [*map(leading.get_column, names)], None if self._groups.grouping is None else np.asarray(grouping)
+        )
 
-        def one(vector: Estimated) -> Estimated:
-            values, matrix = known if vector is self._vector else at(vector)
-            found = vector.combined(matrix, names, values, joint=False)
-            return replace(found, vcov=np.where(np.isnan(found.values), np.nan, found.vcov), df=df)
+        def of(places: Array) -> pl.DataFrame:
+            vector = self._vector.through(lambda vector: vector.at(places, [None] * len(places)))
+            return method(replace(self, _groups=self._groups.take(places), _table=self._table[places], _vector=vector))
 
-        return self._vector.through(one)
+        groups = groups.take(np.array([places[0] for places in rows.values()], dtype=np.intp))
+        return groups.stack(
+            groups.each({at: partial(of, np.array(places)) for at, places in enumerate(rows.values())}, what)
+        )
 
-    @property
-    def _leading(self) -> list[pl.Series]:
-        return self._table.get_columns()[: self._table.columns.index("estimate")]
+    @cached_property
+    def _texts(self) -> dict[str, list[str | None]]:
+        """The group and label columns as text, by their names in `tidy`. A value that is rolled up is None."""
+        leading = self.tidy().get_columns()[: len(self._groups.columns) + len(_LABELS)]
+        texts: dict[str, list[str | None]] = {column.name: [*map(level_label, column)] for column in leading}
+        for values, rolled_up in zip(texts.values(), self._groups.rolled_up, strict=False):
+            for row in np.flatnonzero(rolled_up):
+                values[row] = None
+        return texts
 
     @property
     def _row_labels(self) -> list[tuple[str, ...]]:
         """A row's label is what tells it from the others: its group, statistic, term or level, or a tuple of those."""
-        varying = [[*map(level_label, column)] for column in self._leading if column.n_unique() > 1]
+        varying = [
+            [OVERALL if text is None else text for text in texts] for texts in self._texts.values() if len({*texts}) > 1
+        ]
         return [tuple(column[row] for column in varying) for row in range(self._table.height)]
 
     def _by_label(self, weights: Mapping[Any, float]) -> Array:
-        labels, found = self._row_labels, np.zeros(self._table.height)
+        labels, row = self._row_labels, np.zeros(self._table.height)
         for key, weight in weights.items():
-            label = tuple(map(level_label, key if isinstance(key, tuple) else (key,)))
+            label = tuple(
+                OVERALL if part is ... else level_label(part) for part in (key if isinstance(key, tuple) else (key,))
+            )
             if labels.count(label) != 1:
                 known = listing(each[0] if len(each) == 1 else each for each in labels if each)
                 raise SurveyError(f"{key!r} is not the label of one estimate. The labels are {known or 'none'}.")
-            found[labels.index(label)] += finite(weight, f"The weight of {key!r}")
-        return found
+            row[labels.index(label)] += finite(weight, f"The weight of {key!r}")
+        return row
 
     def _heading(self) -> str:
         return f"{self._title} with {100 * self._confidence:.4g}% confidence intervals"
-
-
-def _ratios(found: Estimated, confidence: float) -> pl.DataFrame:
-    """Tests of 1 and intervals on the log scale, beside standard errors on the ratios' own."""
-    logs = found.through(lambda own: own.on(SCALES["log"]))
-    if np.isnan(logs.values).any():
-        warn("Some ratios have no interval or test, since an estimate is null, 0 or of the other sign, and has no log.")
-    shown, plain = logs.tidy(confidence, exponentiate=True), found.tidy(confidence)
-    error = shown["estimate"] * shown["std_error"]
-    return shown.with_columns(
-        shown["estimate"].fill_null(plain["estimate"]), std_error=error.fill_null(plain["std_error"])
-    )
-
-
-def joint_df(survey: Survey, groups: KeyTable, members: Sequence[Expr], marks: Array) -> Array:
-    """For each row of marks on the groups' estimates, the degrees of freedom of their domains together."""
-    marks = marks != 0
-    if survey.sample.df is not None or not marks.any():
-        return np.full(len(marks), survey.sample.df or 0.0)
-    marks, places = np.unique(marks | ~marks.any(axis=1, keepdims=True), axis=0, return_inverse=True)
-    unions = []
-    for row in marks:
-        parts = zip(members, row.reshape(groups.size, -1).T, strict=True)
-        unions.append(Expr("or", *(member & groups.lookup(flags.copy()) for member, flags in parts if flags.any())))
-    chunks = (unions[start : start + _UNIONS_IN_A_PASS] for start in range(0, len(unions), _UNIONS_IN_A_PASS))
-    return np.concatenate([survey.count(survey.domain, chunk).df[0] for chunk in chunks])[places.ravel()]
-
-
-def by_group(survey: Survey, groups: KeyTable, frame: pl.DataFrame, rows: Array | None = None) -> pl.DataFrame:
-    """With the group columns first. `rows` has each row's group; without it, all groups have equally many."""
-    rows = np.repeat(np.arange(groups.size), frame.height // max(groups.size, 1)) if rows is None else rows
-    keys = zip(survey.sample.groups, groups.frame.get_columns(), strict=True)
-    return with_groups({name: values.gather(rows) for name, values in keys}, frame)
-
-
-def standardized_title(survey: Survey, title: str) -> str:
-    """A title that names any standardization."""
-    standard = survey.sample.standard
-    return f"{title}, standardized by {listing(standard.columns, quoted=False)}," if standard else title
-
-
-def compute(
-    survey: Survey,
-    requests: Sequence[Request],
-    confidence: float,
-    deff: Deff,
-    joint: bool,
-    reliability: Reliability | None = None,
-) -> Estimates:
-    """All the statistics for all the groups."""
-    if not any(statistic.has_own_rows for statistic, _ in requests):
-        return estimates_of(survey, list(targets_of(survey, requests)), confidence, deff, joint, reliability)
-    if len(requests) == 1:
-        ((statistic, names),) = requests
-        if deff or reliability:
-            warn(f"{statistic.kind} has no design effects and no standard of reliability, so those are left out.")
-        return _of_own_rows(survey, statistic, names, confidence, joint)
-    if joint:
-        raise SurveyError("estimate takes a survival curve only by itself. agg takes it beside other statistics.")
-    parts = [compute(survey, [request], confidence, deff, False, reliability) for request in requests]
-    frame = pl.concat([part._table for part in parts], how="diagonal")
-    order = np.arange(frame.height)
-    if count := len(survey.sample.groups):
-        keys = pl.DataFrame(dict(zip(key_names(count), frame[:, :count], strict=True)))
-        order = keys.with_row_index().sort(key_names(count), nulls_last=True, maintain_order=True)["index"].to_numpy()
-    values, errors, df = frame[order].select("estimate", "std_error", "df").to_numpy().T
-    return replace(parts[0], _table=frame[order], _vector=Estimated([None] * len(df), values, errors**2, df))
-
-
-@pooled
-def _of_own_rows(
-    survey: Survey, statistic: Statistic, names: Sequence[str], confidence: float, joint: bool
-) -> Estimates:
-    found = statistic.own_rows(survey, names, confidence, joint)
-
-    def df_of(marks: Array) -> Array:
-        return joint_df(
-            survey, found.groups, [found.member], add_by(found.group, marks.T != 0, found.groups.size).T > 0
-        )
-
-    frame, facts = (
-        by_group(survey, found.groups, found.frame, found.group),
-        {"scale": [statistic.scale] * len(found.group)},
-    )
-    return Estimates(frame, found.vector, confidence, df_of, _facts=pl.DataFrame(facts))
-
-
-def estimates_of(
-    survey: Survey,
-    requested: Sequence[tuple[Statistic, Target]],
-    confidence: float,
-    deff: Deff,
-    joint: bool,
-    reliability: Reliability | None,
-) -> Estimates:
-    """All the targets for all the groups."""
-    found = _unflagged(survey, requested, confidence, deff, joint, bool(reliability))
-    if not reliability:
-        return found
-    numbers = found._table[:, found._table.columns.index("estimate") :]
-    return replace(
-        found,
-        _table=with_groups(
-            {own.name: own for own in found._leading}, numbers.with_columns(**flags(numbers, found._known))
-        ),
-    )
-
-
-@pooled
-def _unflagged(
-    survey: Survey,
-    requested: Sequence[tuple[Statistic, Target]],
-    confidence: float,
-    deff: Deff,
-    joint: bool,
-    judged: bool,
-) -> Estimates:
-    solved = solve(survey, requested)
-    groups, targets = solved.groups, solved.targets
-    if not groups.size:
-        warn("No rows are in the domain, so there are no groups.")
-    found = precision(solved, confidence, joint)
-    frame = estimate_table(
-        [target.statistic for target in targets] * groups.size,
-        [target.term for target in targets] * groups.size,
-        [target.level for target in targets] * groups.size,
-        estimate=found.estimate,
-        std_error=found.error,
-        conf_low=found.low,
-        conf_high=found.high,
-        df=np.asarray(found.vector.df),
-        n=solved.n,
-        **({"deff": design_effects(solved, found.linear_error, deff)} if deff else {}),
-    )
-    scales = pl.Series(found.scales.ravel().tolist(), dtype=pl.String)
-    facts = pl.DataFrame({"scale": scales, **(evidence(solved) if judged else {})})
-    vector = found.vector
-    df_of = vector.freedom or functools.partial(joint_df, survey, groups, [target.member for target in targets])
-    return Estimates(
-        by_group(survey, groups, frame), vector, confidence, df_of, standardized_title(survey, "Estimates"), facts
-    )

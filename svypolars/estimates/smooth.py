@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from svypolars.inference.arrays import Array
-from svypolars.inference.leave_out import Spread
 from svypolars.inference.procedures import FAY_SHIFTS, Perturbed
-from svypolars.variances.covariance import linearized_spread, replicated_spread
+from svypolars.inference.vector import Estimated
+from svypolars.variances.estimand import Estimand, Influence, Replicas
+from svypolars.variances.estimators import estimate
 from svypolars.variances.survey import Survey
 from svypolars.weighting.values import Values
 
@@ -24,15 +27,20 @@ def _jacobian(function: Smooth, totals: Array, errors: Array) -> Array:
     return ((8 * (at[1] - at[2]) - (at[0] - at[3])) / (12 * np.where(steps > 0, steps, np.inf))[:, None]).T
 
 
-def covariance_of(survey: Survey, values: Values, totals: Array, function: Smooth) -> Spread:
-    """The design covariance of `function` of the weighted totals of `values`."""
-    if survey.replicates:
-        deviations = function(survey.replicates.totals(survey.engine, values)) - function(totals[None, :])
-        return replicated_spread(
-            survey, deviations, lambda place: f"component {place + 1}", survey.lonely(values.where)
-        )
-    spread = linearized_spread(survey, values, joint=True)
-    return spread.mapped(_jacobian(function, totals, np.sqrt(np.abs(np.diag(spread.vcov)))))
+def smooth_estimate(
+    survey: Survey, values: Values, totals: Array, function: Smooth, names: Sequence[str], df: float
+) -> Estimated:
+    """`function` of the weighted totals of `values`, with its design covariance."""
+    (at,) = function(totals[None, :])
+    estimand = Estimand(
+        at,
+        df,
+        lambda: Influence(values, partial(_jacobian, function, totals)),
+        lambda replicates: Replicas(function(replicates.totals(survey.engine, values)) - at),
+        survey.lonely(values.where),
+        lambda place: f"component {place + 1}",
+    )
+    return replace(estimate(survey, estimand), names=names)
 
 
 def perturbation(survey: Survey, values: Values, totals: Array, statistic: Smooth) -> Callable[[], Perturbed]:

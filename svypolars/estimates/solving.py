@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from svypolars.engines.base import Aggregate, Rows, sum_of
+from svypolars.engines.passes import side_by_side
 from svypolars.engines.searches import Search, find
 from svypolars.errors import SurveyError, changed_data
 from svypolars.estimates.measures import Measure, Members, Running, Steps, Target
@@ -65,32 +66,24 @@ class Solved:
 
     def together(self, work: Sequence[T | Steps[T]]) -> list[T]:
         """Run the statistics' generators side by side, with one pass for all that they ask at each step."""
-        results = dict(enumerate(work))
-        answers: dict[int, Any] = {place: None for place, item in results.items() if isinstance(item, Generator)}
-        while answers:
-            asked = {}
-            for place, answer in answers.items():
-                try:
-                    asked[place] = results[place].send(answer)  # type: ignore[union-attr]
-                except StopIteration as finished:
-                    results[place] = finished.value
-            items = [item for wanted in asked.values() for item in wanted]
-            values = list(dict.fromkeys(item for item in items if isinstance(item, Expr)))
-            totals = dict(zip(values, self.totals(values, self.cells).T, strict=True)) if values else {}
-            searches = [item for item in items if isinstance(item, Search)]
-            found = iter(find(self.rows, searches))
-            answers = {
-                place: [
-                    totals[item]
-                    if isinstance(item, Expr)
-                    else next(found)
-                    if isinstance(item, Search)
-                    else self._running(item)
-                    for item in wanted
-                ]
-                for place, wanted in asked.items()
-            }
+        steps = {place: item for place, item in enumerate(work) if isinstance(item, Generator)}
+        results = dict(enumerate(work)) | side_by_side(steps, self._serve)
+        if errors := [result for result in results.values() if isinstance(result, SurveyError)]:
+            raise errors[0]
         return list(results.values())  # type: ignore[arg-type]
+
+    def _serve(self, requests: dict[int, Sequence[Expr | Search | Running]]) -> dict[int, list[Any]]:
+        items = [item for wanted in requests.values() for item in wanted]
+        values = list(dict.fromkeys(item for item in items if isinstance(item, Expr)))
+        totals = dict(zip(values, self.totals(values, self.cells).T, strict=True)) if values else {}
+        quantiles = iter(find(self.rows, [item for item in items if isinstance(item, Search)]))
+
+        def answer(item: Expr | Search | Running) -> Any:
+            if isinstance(item, Running):
+                return self._running(item)
+            return totals[item] if isinstance(item, Expr) else next(quantiles)
+
+        return {place: [*map(answer, wanted)] for place, wanted in requests.items()}
 
 
 def _aggregates(survey: Survey, statistic: Statistic, target: Target) -> list[Aggregate]:
@@ -101,12 +94,6 @@ def _aggregates(survey: Survey, statistic: Statistic, target: Target) -> list[Ag
 
 def solve(survey: Survey, requested: Sequence[tuple[Statistic, Target]]) -> Solved:
     """One pass counts every target's members and totals its values. Some statistics then ask for more."""
-    for statistic, _ in requested:
-        if statistic.grows and survey.is_superpopulation:
-            raise SurveyError(
-                f"A population {statistic.kind} has no superpopulation value, since it grows with the population. "
-                "Estimate a mean or a proportion, or use with_variance('design')."
-            )
     standard, columns = survey.sample.standard, survey.columns
     classes = standard.columns if standard else ()
     classed = all_of(map(columns.present, classes))

@@ -6,25 +6,20 @@ Standardized estimates need that, and so does a bias-reduced variance.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NoReturn
 
 import numpy as np
 
 from svypolars.errors import SurveyError, listing
+from svypolars.estimates.computing import Options, compute
 from svypolars.estimates.mean_tests import levels_to_compare
-from svypolars.estimates.results import compute
 from svypolars.estimates.statistics.moments import Variance
 from svypolars.estimates.statistics.shares import Proportion
 from svypolars.estimates.statistics.totals import Mean
 from svypolars.expressions.tree import all_of
+from svypolars.imputations.loop import pooled
 from svypolars.inference.arrays import whitener
-from svypolars.inference.hypothesis_test import HypothesisTest, hypothesis
-from svypolars.inference.procedures import DoesNotApplyError
-from svypolars.variances.survey import Survey, pooled
-
-
-def _no_perturbation() -> NoReturn:
-    raise DoesNotApplyError("the estimates are standardized, or their variance is bias-reduced")
+from svypolars.inference.hypothesis_test import HypothesisTest, hypothesis, no_perturbation
+from svypolars.variances.survey import Survey
 
 
 @pooled
@@ -36,9 +31,9 @@ def standardized_test(
     classes, title = survey.sample.standard.columns if survey.sample.standard else (), columns.title(name)
     where = survey.domain & all_of(map(columns.present, (name, *groups, *classes)))
     pairs = [title] if by is None else levels_to_compare(survey, by, where, exactly_two)[1]
-    survey = replace(survey, sample=replace(survey.sample, groups=groups), domain=where)
+    survey = replace(survey.by(groups), domain=where)
     kinds = [Proportion] if shares else [Mean, Variance]
-    found = compute(survey, [(kind((name,)), (name,)) for kind in kinds], 0.95, False, True)
+    found = compute(survey, [(kind((name,)), (name,)) for kind in kinds], Options(joint=True))
     table, count = found.tidy(), len(pairs) + len(groups)
     values, n = found._vector.values.reshape(count, -1), table["n"].to_numpy().reshape(count, -1)[:, 0]
     if np.isnan(values[:, 0]).any():
@@ -51,8 +46,9 @@ def standardized_test(
     terms = [f"{pair}: {level}" for pair in pairs for level in table["level"][1 : len(pooled)]] if shares else pairs
     vector = found._vector.combined(np.kron(differences, pick), terms)
     whiten = whitener(np.kron(differences / n @ differences.T, unit))
-    df = vector.test_df(whiten, float(survey.count(where).df[0, 0]))
-    test = hypothesis(terms, vector.values - null, vector.spread, whiten, df, _no_perturbation, [title] * len(terms))
+    perturb = no_perturbation("the estimates are standardized, or their variance is bias-reduced")
+    tested, df = replace(vector, values=vector.values - null), survey.count(where).tested_df
+    test = hypothesis(tested, whiten, df, perturb, [title] * len(terms))
     heading = (
         f"Test of the {'shares' if shares else 'mean'} of {title!r}"
         + f", standardized by {listing(classes)}" * bool(classes)

@@ -11,14 +11,15 @@ from scipy import linalg
 
 from svypolars.errors import SurveyError, listing, warn
 from svypolars.estimates.mean_tests import unseen_level
-from svypolars.estimates.smooth import covariance_of, perturbation
+from svypolars.estimates.smooth import perturbation, smooth_estimate
 from svypolars.estimates.targets import factors_of
 from svypolars.expressions.coding import level_label
 from svypolars.expressions.tree import ONE, KeyTable, all_of
+from svypolars.imputations.loop import pooled
 from svypolars.inference.arrays import Array, mapped, ratio, whitener
-from svypolars.inference.hypothesis_test import HypothesisTest, hypothesis, without_variance
+from svypolars.inference.hypothesis_test import HypothesisTest, hypothesis, untestable
 from svypolars.limits import MAX_COLUMNS, positive
-from svypolars.variances.survey import Survey, pooled
+from svypolars.variances.survey import Survey
 from svypolars.weighting.values import GroupedValues
 
 
@@ -45,7 +46,7 @@ def _read_table(survey: Survey, names: Sequence[str]) -> _Table:
     if np.prod(shape) > MAX_COLUMNS:
         raise SurveyError(f"The table has {np.prod(shape):,} cells; the limit is {MAX_COLUMNS:,}.")
     places = np.indices(shape).reshape(len(shape), -1)
-    levels = [factor.table.frame.to_series().gather(at) for factor, at in zip(factors, places, strict=True)]
+    levels = [factor.table.frame.to_series()[at] for factor, at in zip(factors, places, strict=True)]
     values = GroupedValues.of([ONE], KeyTable.distinct([factor.variable.value for factor in factors], levels), where)
     labels = [[f"{factor.variable.label}[{label}]" for _, label in factor.labelled()] for factor in factors]
     totals = survey.weights.totals(survey.engine, values)[0]
@@ -82,24 +83,21 @@ def independence_test(survey: Survey, first: str, second: str) -> HypothesisTest
         gaps = (_shares(totals) - expected(totals)).reshape(-1, *shape)[:, 1:, 1:]
         return np.hstack([gaps.reshape(-1, q), _shares(totals)])
 
-    theta, shares = np.split(theta_and_shares(data.totals[None, :])[0], [q])
-    spread = covariance_of(survey, data.values, data.totals, theta_and_shares)
-    cells = shares.reshape(shape)
+    both = smooth_estimate(survey, data.values, data.totals, theta_and_shares, (), data.df)
+    cells = (shares := both.values[q:]).reshape(shape)
     whiten = np.kron(*(whitener(_multinomial(cells.sum(axis=axis))) for axis in (1, 0))) * np.sqrt(data.n)
     perturb = perturbation(
         survey, data.values, data.totals, lambda each: _pearson(_shares(each), expected(each), data.n)
     )
     terms = [f"{a}:{b}" for a in data.labels[0][1:] for b in data.labels[1][1:]]
-    test = hypothesis(terms, theta, spread.at(slice(q)), whiten, data.df, perturb)
+    test = hypothesis(both.at(np.arange(q), terms), whiten, data.df, perturb)
 
     # Rao and Scott's design effects are those of the interactions of the log shares; an empty cell is left out.
     contrasts = np.kron(linalg.helmert(rows), linalg.helmert(columns))
     logarithmic = contrasts * np.where(shares > 0, ratio(1, shares), 0.0)
-    effects = np.linalg.eigvalsh(
-        mapped(whitener(logarithmic @ contrasts.T / data.n) @ logarithmic, spread.vcov[q:, q:])
-    )
+    effects = np.linalg.eigvalsh(mapped(whitener(logarithmic @ contrasts.T / data.n) @ logarithmic, both.vcov[q:, q:]))
     test = replace(test, design_effects=np.pad(effects[::-1], (0, q - len(effects))))
-    test = without_variance(test, unseen_level(survey, [first, second], data.values.where))
+    test = untestable(test, unseen_level(survey, [first, second], data.values.where))
     title = f"Test of the independence of {survey.columns.title(first)!r} and {survey.columns.title(second)!r}"
     return HypothesisTest(title, test, data.n, _about="share, less that if independent")
 
@@ -132,8 +130,9 @@ def goodness_of_fit_test(
     def shares(totals: Array) -> Array:
         return np.pad(_shares(totals), ((0, 0), (0, len(terms) - len(labels))))
 
-    spread = covariance_of(survey, data.values, data.totals, shares).at(slice(1, None))
+    tested = smooth_estimate(
+        survey, data.values, data.totals, lambda each: (shares(each) - claimed)[:, 1:], terms[1:], data.df
+    )
     perturb = perturbation(survey, data.values, data.totals, lambda each: _pearson(shares(each), claimed, data.n))
-    theta = (shares(data.totals[None, :])[0] - claimed)[1:]
-    test = hypothesis(terms[1:], theta, spread, whitener(_multinomial(claimed) / data.n), data.df, perturb)
+    test = hypothesis(tested, whitener(_multinomial(claimed) / data.n), data.df, perturb)
     return HypothesisTest(f"Goodness of fit of {title!r}", test, data.n, _about="share", _null=claimed[1:])

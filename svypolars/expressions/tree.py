@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +19,7 @@ FUNCTIONS = ("exp", "log", "log2", "log10", "sqrt", "abs")
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 # Up to this many keys, a dict matches them sooner than a join starts.
 _FEW_KEYS = 1_000
+_shipping: ContextVar[bool] = ContextVar("shipping", default=False)
 
 
 class Expr:
@@ -165,6 +168,9 @@ class KeyTable:
         self.code = self.lookup(np.arange(self.size, dtype=np.int32))
         """Each row's position in the table."""
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return (object.__new__, (KeyTable,), vars(self)) if is_shipping() else (KeyTable, (self.keys, self.frame))
+
     @classmethod
     def distinct(cls, keys: Sequence[Expr], found: Sequence[pl.Series]) -> KeyTable:
         """The table of the sorted combinations in `found`, which holds one series per key."""
@@ -220,8 +226,28 @@ class Lookup:
     values: pl.Series
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Workers get the looked-up values as a column, and need only this object's identity.
-        return object, ()
+        if is_shipping():
+            return object, ()
+        return (_code_of, (self.table,)) if self is self.table.code.value else (Lookup, (self.table, self.values))
+
+
+def _code_of(table: KeyTable) -> Lookup:
+    return table.code.value
+
+
+@contextlib.contextmanager
+def shipping() -> Iterator[None]:
+    """While kernels are pickled for an engine's workers, which get looked-up values as columns and need no tables."""
+    token = _shipping.set(True)
+    try:
+        yield
+    finally:
+        _shipping.reset(token)
+
+
+def is_shipping() -> bool:
+    """Whether what is being pickled goes to an engine's workers."""
+    return _shipping.get()
 
 
 def lookups_in(expressions: Iterable[Expr]) -> dict[KeyTable, list[Lookup]]:

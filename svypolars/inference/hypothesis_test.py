@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NoReturn, Self
+from typing import NoReturn, Self, cast
 
 import numpy as np
 import polars as pl
@@ -13,50 +13,65 @@ import polars as pl
 from svypolars.errors import SurveyError, listing, one_of, warn
 from svypolars.inference.arrays import Array, mapped, ratio, whitener
 from svypolars.inference.intervals import standard_errors
-from svypolars.inference.leave_out import LeaveOut, Spread
+from svypolars.inference.leave_out import through
 from svypolars.inference.pooling import reduced_df, rubin
 from svypolars.inference.procedures import PROCEDURES, DoesNotApplyError, Hypothesis, Outcome, Perturbed, Procedure
 from svypolars.inference.results import Part, Result, table, text_of
 from svypolars.inference.vector import Estimated
 
 
+def no_perturbation(reason: str) -> Callable[[], Perturbed]:
+    """For a test that Fay's procedures cannot serve."""
+
+    def refuse() -> NoReturn:
+        raise DoesNotApplyError(reason)
+
+    return refuse
+
+
 def hypothesis(
-    terms: Sequence[str],
-    theta: Array,
-    spread: Spread,
-    whiten: Array,
+    tested: Estimated,
+    root: Array,
     df: float,
     perturb: Callable[[], Perturbed],
     groups: Sequence[str] | None = None,
-    *,
-    is_score: bool = False,
+    white: Estimated | None = None,
 ) -> Hypothesis:
-    """The hypothesis whose naive metric is `whiten' whiten`."""
-    if not len(whiten):
+    """The hypothesis that an estimated vector is 0, under the naive metric root' root. Every test is made here.
+
+    `df` is that of the test's domain. `white` is root × the vector, for a caller that has it to more digits.
+    """
+    terms = tuple(map(str, tested.names))
+    if not len(root):
         raise SurveyError(f"There is nothing to test: {listing(terms)} cannot vary in this domain.")
-    white_vcov, groups = mapped(whiten, spread.vcov), tuple(groups or terms)
-    test = Hypothesis(
-        tuple(terms), theta, spread.vcov, whiten @ theta, white_vcov, df, groups, perturb, is_score=is_score
+    if white is None:
+        white = Estimated((), root @ tested.values, mapped(root, tested.vcov), df)
+        white = replace(
+            white, leave_out=through(tested.leave_out, root), freedom=tested.freedom and tested.freedom.through(root)
+        )
+    axes = np.eye(len(root))
+    return Hypothesis(
+        terms,
+        tested.values,
+        tested.vcov,
+        white.values,
+        white.vcov,
+        white.test_df(axes, df),
+        tuple(groups or terms),
+        perturb,
+        is_centred=tested.is_centred,
+        root=root,
+        leave_out=white.leave_out and functools.partial(white.leave_out, axes, white.vcov),
     )
-    return with_units(replace(test, root=whiten), spread.leave_out, whiten)
 
 
-def with_units(test: Hypothesis, leave_out: LeaveOut | None, whiten: Array) -> Hypothesis:
-    """`whiten` takes the values that `leave_out` is about to the test's white coordinates."""
-    return replace(test, leave_out=leave_out and functools.partial(leave_out, whiten, test.white_vcov))
-
-
-def without_variance(test: Hypothesis, reason: str) -> Hypothesis:
+def untestable(test: Hypothesis, reason: str) -> Hypothesis:
     """The same hypothesis with an unknown covariance, if there is a `reason` why the sample cannot show it."""
     if not reason:
         return test
     return replace(
         test, vcov=test.vcov * np.nan, white_vcov=test.white_vcov * np.nan, design_effects=None, unknown=reason
     )
-
-
-def _no_perturbation() -> NoReturn:
-    raise DoesNotApplyError("the test pools imputations")
 
 
 def _nu(white_vcov: Array) -> float:
@@ -71,8 +86,9 @@ def pooled_hypothesis(each: Sequence[Hypothesis]) -> Hypothesis:
         raise SurveyError(f"The imputations' tests differ in {names}, so they cannot be pooled. Merge rare levels.")
     theta, vcov, between = rubin(np.array([own.theta for own in each]), np.array([own.vcov for own in each]))
     df, roots = float(np.mean([own.df for own in each])), [own.root for own in each if own.root is not None]
+    perturb = no_perturbation("the test pools imputations")
     if len(roots) < len(each):
-        return replace(next(own for own in each if own.root is None), theta=theta, vcov=vcov, perturb=_no_perturbation)
+        return replace(next(own for own in each if own.root is None), theta=theta, vcov=vcov, perturb=perturb)
     metric = np.mean([root.T @ root for root in roots], axis=0)
     root = (whitener(metric) @ metric)[-first.q :]
     share = ratio(np.trace(mapped(root, between)), np.trace(mapped(root, vcov)))
@@ -82,9 +98,14 @@ def pooled_hypothesis(each: Sequence[Hypothesis]) -> Hypothesis:
         """Larger than ν by the same factor as in the imputations."""
         return _nu(white_vcov) * float(np.mean([own.nu_left_out / _nu(own.white_vcov) for own in each]))
 
-    spread = Spread(vcov, leave_out)
-    found = hypothesis(first.terms, theta, spread, root, df, _no_perturbation, first.groups, is_score=first.is_score)
-    found = replace(found, is_centred=first.is_centred, unknown=max(test.unknown for test in each))
+    found = hypothesis(Estimated(first.terms, theta, vcov, df, leave_out=leave_out), root, df, perturb, first.groups)
+    found = replace(
+        found, is_score=first.is_score, is_centred=first.is_centred, unknown=max(test.unknown for test in each)
+    )
+    if first.effects_df is not None:
+        found = replace(
+            found, effects_df=float(reduced_df(float(np.mean([test.f for test in each])), share, len(each)))
+        )
     if first.naive is not None:
         found = replace(found, naive=max(found.statistic + np.mean([h.statistic - h.white @ h.white for h in each]), 0))
     if first.design_effects is not None:
@@ -155,8 +176,8 @@ class HypothesisTest(Result):
         """The procedure to report, by the rule in docs/choosing-a-test.md."""
         h = self._hypothesis
         if not h.is_score:
-            return "rao_scott_f"
-        return "rao_scott_adjusted" if h.is_centred or few_terms(h.q, h.df) else "rao_scott_leave_out"
+            return "rao_scott_f" if h.effects_df is None else "rao_scott_adjusted"
+        return "rao_scott_adjusted" if h.is_centred or few_terms(h.q, h.f) else "rao_scott_leave_out"
 
     @property
     def p_value(self) -> float | None:
@@ -172,6 +193,7 @@ class HypothesisTest(Result):
         """
         h = self._hypothesis
         errors, fmi = standard_errors(np.diag(h.vcov)), {"fmi": self._components.fmi} if self._components else {}
+        errors = errors if h.df > 0 else errors * np.nan
         return table({"term": list(h.terms), "estimate": h.theta, "std_error": errors, **self._beside, **fmi})
 
     def tidy(self, methods: Procedure | Sequence[Procedure] | None = None) -> pl.DataFrame:
@@ -212,6 +234,12 @@ class HypothesisTest(Result):
             warn(f"No result for {listing(methods, 13)}: {why}.")
         return outcomes
 
+    def _verdict(self) -> pl.DataFrame:
+        """The recommended procedure's row, with the number of rows."""
+        return (
+            self.tidy(cast("Procedure", self.recommended)).drop("recommended").with_columns(n=pl.lit(self.n, pl.Int64))
+        )
+
     def _summary(self) -> list[Part]:
         """What a reader wants first: the estimates, their intervals and one p-value."""
         h, p = self._hypothesis, self.p_value
@@ -228,7 +256,7 @@ class HypothesisTest(Result):
             self._title,
             shown,
             f"{verdict}, by {_IN_WORDS[self.recommended]}, which allows for the design\n"
-            f"{h.q} constraint(s), {self.n:,} rows, {round(h.df, 1):g} design degrees of freedom",
+            f"{h.q} constraint(s), {self.n:,} rows, {round(h.f, 1):g} design degrees of freedom",
         ]
 
     def _parts(self) -> list[Part]:

@@ -7,34 +7,23 @@ pairs. Leaving out the terms whose pairs share a PSU leaves only products of ind
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
-from svypolars.inference.arrays import Array, add_by, mapped, ratio
+from svypolars.inference.arrays import Array, add_by, ratio
 
 LeaveOut = Callable[[Array, Array], float]
 """ν°, from the map of some values to a test's white coordinates, and their covariance there. NaN if there is none."""
 
 
-class Spread(NamedTuple):
-    """A design covariance, with what its units say of its noise."""
-
-    vcov: Array
-    leave_out: LeaveOut | None = None
-
-    def mapped(self, jacobian: Array) -> Spread:
-        """That of a linear function."""
-        return Spread(mapped(jacobian, self.vcov), through(self.leave_out, jacobian))
-
-    def at(self, part: slice) -> Spread:
-        """That of some of the values."""
-        return Spread(self.vcov[part, part], through(self.leave_out, np.eye(len(self.vcov))[part]))
+def _mapped(leave_out: LeaveOut, jacobian: Array, whiten: Array, vcov: Array) -> float:
+    return leave_out(whiten @ jacobian if jacobian.ndim == 2 else whiten * jacobian, vcov)
 
 
 def through(leave_out: LeaveOut | None, jacobian: Array) -> LeaveOut | None:
-    """For a linear function of the values."""
-    return leave_out and (lambda whiten, vcov: leave_out(whiten @ np.nan_to_num(jacobian), vcov))
+    """For a linear function of the values: a matrix, or a slope for each."""
+    return leave_out and partial(_mapped, leave_out, np.nan_to_num(jacobian))
 
 
 def _quotient(vcov: Array, top: float, bottom: float) -> float:
@@ -53,42 +42,31 @@ def from_moments(vcov: Array, k: Array, coefficients: Array, traces: Array, squa
     return _quotient(vcov, top, scale @ (own + (3 * k - 2) * squares - traces**2))
 
 
-def of_psus(totals: Array, stratum: Array, coefficients: Array, is_part: bool) -> LeaveOut:
+def of_psus(totals: Array, stratum: Array, coefficients: Array, is_part: bool, whiten: Array, vcov: Array) -> float:
     """From totals in the order of their strata. Unless their sum `is_part` of the covariance, it stands for it."""
-    k = np.bincount(stratum, minlength=len(coefficients))
-
-    def leave_out(whiten: Array, vcov: Array) -> float:
-        z = np.nan_to_num(totals) @ whiten.T
-        z -= ratio(add_by(stratum, z, len(k)), k[:, None])[stratum]
-        lengths, squares = np.square(z).sum(axis=1), np.zeros(len(k))
-        for size in np.unique(k[k > 0]):
-            blocks = z[k[stratum] == size].reshape(-1, size, len(whiten))
-            blocks = blocks if size < len(whiten) else np.swapaxes(blocks, 1, 2)
-            squares[k == size] = np.square(blocks @ np.swapaxes(blocks, 1, 2)).sum(axis=(1, 2))
-        vcov = vcov if is_part else (z.T * coefficients[stratum]) @ z
-        traces, fourths = (np.bincount(stratum, own, len(k)) for own in (lengths, lengths**2))
-        return from_moments(vcov, np.maximum(k, 1), coefficients, traces, squares, fourths)
-
-    return leave_out
+    k, z = np.bincount(stratum, minlength=len(coefficients)), np.nan_to_num(totals) @ whiten.T
+    z -= ratio(add_by(stratum, z, len(k)), k[:, None])[stratum]
+    lengths, squares = np.square(z).sum(axis=1), np.zeros(len(k))
+    for size in np.unique(k[k > 0]):
+        blocks = z[k[stratum] == size].reshape(-1, size, len(whiten))
+        blocks = blocks if size < len(whiten) else np.swapaxes(blocks, 1, 2)
+        squares[k == size] = np.square(blocks @ np.swapaxes(blocks, 1, 2)).sum(axis=(1, 2))
+    vcov = vcov if is_part else (z.T * coefficients[stratum]) @ z
+    traces, fourths = (np.bincount(stratum, power, len(k)) for power in (lengths, lengths**2))
+    return from_moments(vcov, np.maximum(k, 1), coefficients, traces, squares, fourths)
 
 
-def of_replicates(deviations: Array, df: float) -> LeaveOut:
+def of_replicates(deviations: Array, df: float, whiten: Array, vcov: Array) -> float:
     """From each √c_r (θ_r − θ), where the PSUs behind the replicates are not known.
 
     A jackknife of pairs gives each difference twice, with its sign changed, and then the two count as one. Replicates
     that mix the strata hide their sizes, and so take out too little: the result is at least that for equal sizes.
     """
-
-    def leave_out(whiten: Array, vcov: Array) -> float:
-        d = np.nan_to_num(deviations) @ whiten.T
-        if len(d) % 2 == 0 and np.square(d[::2] + d[1::2]).sum() < 0.2 * np.square(d).sum():
-            d = (d[::2] - d[1::2]) / np.sqrt(2)
-        own = np.square(np.square(d).sum(axis=1)).sum()
-        return float(
-            np.fmax(_quotient(d.T @ d, own, own), huynh_feldt(np.trace(vcov) ** 2 / np.square(vcov).sum(), df))
-        )
-
-    return leave_out
+    d = np.nan_to_num(deviations) @ whiten.T
+    if len(d) % 2 == 0 and np.square(d[::2] + d[1::2]).sum() < 0.2 * np.square(d).sum():
+        d = (d[::2] - d[1::2]) / np.sqrt(2)
+    fourths, nu = np.square(np.square(d).sum(axis=1)).sum(), np.trace(vcov) ** 2 / np.square(vcov).sum()
+    return float(np.fmax(_quotient(d.T @ d, fourths, fourths), huynh_feldt(nu, df)))
 
 
 def huynh_feldt(nu: float, df: float) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 
@@ -16,6 +17,11 @@ def _adjusted(p_values: Array, adjust: Callable[[Array, Array], Array]) -> Array
     return result
 
 
+def bonferroni(p_values: Array) -> Array:
+    """Each p-value times the number of tests."""
+    return _adjusted(p_values, lambda p, _: p * len(p))
+
+
 def holm(p_values: Array) -> Array:
     """Holm's step-down control of the chance of any false rejection."""
     return _adjusted(p_values, lambda p, rank: np.maximum.accumulate(p * rank[::-1]))
@@ -24,3 +30,7 @@ def holm(p_values: Array) -> Array:
 def benjamini_hochberg(p_values: Array) -> Array:
     """Benjamini and Hochberg's step-up control of the false discovery rate."""
     return _adjusted(p_values, lambda p, rank: np.minimum.accumulate((p * len(p) / rank)[::-1])[::-1])
+
+
+Adjustment = Literal["holm", "bonferroni", "fdr"]
+ADJUSTMENTS = {"holm": holm, "bonferroni": bonferroni, "fdr": benjamini_hochberg}

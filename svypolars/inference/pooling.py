@@ -69,15 +69,14 @@ SCALES = {
 }
 
 
-def aligned(labels: Sequence[pl.DataFrame], sorted_by: int = 0) -> tuple[pl.DataFrame, Array]:
-    """Every row of labels that any table has, and its position in each, or −1. The first columns keep their sorting."""
+def aligned(labels: Sequence[pl.DataFrame]) -> tuple[pl.DataFrame, Array]:
+    """Every row of labels that any table has, and its position in each, or −1."""
     if all(own.equals(labels[0]) for own in labels):
         return labels[0], np.tile(np.arange(labels[0].height), (len(labels), 1))
     names = [*map(str, range(labels[0].width))]
     each = [pl.DataFrame(dict(zip(names, own, strict=True))) for own in labels]
     each = [own.with_columns(repeat=pl.int_range(pl.len()).over(names)) for own in each]
     union = pl.concat(sorted(each, key=len, reverse=True)).unique(maintain_order=True)
-    union = union.sort(names[:sorted_by], nulls_last=True, maintain_order=True) if sorted_by else union
     found = (
         union.join(own.with_row_index(), union.columns, "left", nulls_equal=True, maintain_order="left") for own in each
     )

@@ -5,9 +5,10 @@ Sources: Rao, Scott and Skinner (1998), section 4; Graubard and Korn, on quadrat
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -36,6 +37,23 @@ class Outcome(NamedTuple):
 
 class DoesNotApplyError(Exception):
     """A procedure has no answer for this hypothesis; the message says why."""
+
+
+def _without_rows(*_: object) -> NoReturn:
+    raise DoesNotApplyError("it needs the rows, which a result leaves behind when it is pickled")
+
+
+@dataclass(frozen=True)
+class NeedsRows:
+    """A function that reads the rows. It is pickled without them, and then refuses."""
+
+    function: Callable[..., Any]
+
+    def __call__(self, *values: Any) -> Any:
+        return self.function(*values)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NeedsRows, (_without_rows,)
 
 
 class Perturbed(NamedTuple):
@@ -74,6 +92,18 @@ class Hypothesis:
     """ν°, before it is held between 1 and q; NaN where the design has no two pairs of PSUs apart."""
     unknown: str = ""
     """Why the sample cannot show V, if it cannot."""
+    effects_df: float | None = None
+    """The degrees of freedom of `design_effects`, where they come from another covariance than V."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        with contextlib.suppress(DoesNotApplyError):
+            _ = self.nu_left_out
+        return {**vars(self), "perturb": _without_rows, "leave_out": self.leave_out and _without_rows}
+
+    @property
+    def f(self) -> float:
+        """The degrees of freedom on which the design effects are estimated."""
+        return self.df if self.effects_df is None else self.effects_df
 
     @property
     def q(self) -> int:
@@ -103,7 +133,7 @@ class Hypothesis:
         """ν°, or else ν*. It is computed once, since it takes a pass where rows are the units."""
         nu = _moments(self)[1]
         found = self.leave_out() if self.leave_out and self.q > 1 else np.nan
-        return float(np.clip(huynh_feldt(nu, self.df) if np.isnan(found) else found, 1, self.q))
+        return float(np.clip(huynh_feldt(nu, self.f) if np.isnan(found) else found, 1, self.q))
 
     @cached_property
     def perturbed(self) -> Perturbed:
@@ -156,18 +186,18 @@ def _rao_scott_2(h: Hypothesis) -> Outcome:
 
 def _rao_scott_f(h: Hypothesis) -> Outcome:
     total, nu = _moments(h)
-    return _f(h.statistic / total, nu, nu * h.df)
+    return _f(h.statistic / total, nu, nu * h.f)
 
 
 def _rao_scott_adjusted(h: Hypothesis) -> Outcome:
     """`rao_scott_f` with Huynh and Feldt's correction of ν for estimating V on f degrees of freedom."""
     total, nu = _moments(h)
-    corrected = min(h.q, max(huynh_feldt(nu, h.df), 1.0))
-    return _f(h.statistic / total, corrected, corrected * h.df)
+    corrected = min(h.q, max(huynh_feldt(nu, h.f), 1.0))
+    return _f(h.statistic / total, corrected, corrected * h.f)
 
 
 def _rao_scott_leave_out(h: Hypothesis) -> Outcome:
-    return _f(h.statistic / _moments(h)[0], h.nu_left_out, h.nu_left_out * h.df)
+    return _f(h.statistic / _moments(h)[0], h.nu_left_out, h.nu_left_out * h.f)
 
 
 def _mixture(h: Hypothesis) -> Outcome:

@@ -119,6 +119,13 @@ class Result(ABC):
         """What is printed."""
         return [self._heading(), self.tidy()]
 
+    def __copy__(self) -> Self:
+        """A result never changes. A copy made by pickling would lose its way to the rows."""
+        return self
+
+    def __deepcopy__(self, _: object) -> Self:
+        return self
+
     def __repr__(self) -> str:
         return text_of(self._parts())
 

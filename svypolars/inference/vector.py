@@ -13,8 +13,9 @@ from svypolars.errors import flag, listing, warn
 from svypolars.inference.arrays import Array, mapped, outer_sum, ratio
 from svypolars.inference.distributions import t_two_sided
 from svypolars.inference.draws import Draws
+from svypolars.inference.freedom import Freedom
 from svypolars.inference.intervals import standard_errors, t_interval
-from svypolars.inference.leave_out import LeaveOut, Spread, through
+from svypolars.inference.leave_out import LeaveOut, through
 from svypolars.inference.pooling import Scale, missing_information, reduced_df, rubin, taken
 from svypolars.inference.results import table
 from svypolars.limits import Confidence, confidence_level
@@ -69,16 +70,18 @@ class Estimated:
     fmi: Array | None = None
     """Its fraction of missing information."""
     leave_out: LeaveOut | None = None
-    freedom: Callable[[Array], Array] | None = None
-    """Each linear combination's own degrees of freedom, under a variance that has such."""
+    freedom: Freedom | None = None
+    """What gives each linear combination its own degrees of freedom. Without it, all have `df`."""
+    is_centred: bool = False
+    """Whether the covariance is that of a calibration's residuals."""
     blind: Sequence[Blind] = ()
     allowance: Array | None = None
     """For a share of 0 or 1, which shows no variance: the variance that its exact bound implies, for combinations."""
 
     @property
-    def spread(self) -> Spread:
-        """The covariance with its units."""
-        return Spread(self.vcov, self.leave_out)
+    def is_small_sample(self) -> bool:
+        """Whether its covariance and degrees of freedom are corrected for few or unequal PSUs."""
+        return bool(self.freedom and self.freedom.rule.corrects)
 
     @staticmethod
     def pool(vectors: Sequence[Estimated]) -> Estimated:
@@ -97,9 +100,25 @@ class Estimated:
 
     def at(self, places: Array, names: Sequence[str | None]) -> Estimated:
         """The values at some positions. One at −1 is unknown."""
+        if not self.imputations and np.array_equal(places, np.arange(len(self.values))):
+            return replace(self, names=names)
         df = np.nan_to_num(taken(self.df + np.zeros(len(self.values)), places), posinf=np.inf)
         allowance = None if self.allowance is None else np.nan_to_num(taken(self.allowance, places))
-        return Estimated(names, taken(self.values, places), taken(self.vcov, places), df, allowance=allowance)
+        values, vcov = taken(self.values, places), taken(self.vcov, places)
+        if vcov.ndim == 1 or not (self.freedom or self.leave_out):
+            return Estimated(names, values, vcov, df, allowance=allowance)
+        picks = np.equal.outer(places, np.arange(len(self.values))) * 1.0
+        freedom, leave_out = self.freedom and self.freedom.through(picks), through(self.leave_out, picks)
+        return Estimated(
+            names,
+            values,
+            vcov,
+            df,
+            leave_out=leave_out,
+            freedom=freedom,
+            is_centred=self.is_centred,
+            allowance=allowance,
+        )
 
     @np.errstate(all="ignore")
     def on(self, scale: Scale) -> Estimated:
@@ -152,35 +171,33 @@ class Estimated:
             )
         else:
             vcov = self._mapped(matrix, joint)
+        freedom, df = self.freedom and self.freedom.through(matrix), self.df
+        if freedom:
+            vcov, df = freedom.rule.corrected(freedom.matrix, vcov)
         if self.allowance is not None:
             vcov = vcov + outer_sum(self.allowance, matrix.T, joint)
         scale = np.where(unknown, np.nan, 1.0)
-        vcov, freedom = vcov * (np.outer(scale, scale) if joint else scale), self.freedom
+        vcov, leave_out = vcov * (np.outer(scale, scale) if joint else scale), through(self.leave_out, matrix)
         return Estimated(
-            names,
-            values,
-            vcov,
-            freedom(matrix) if freedom else self.df,
-            draws,
-            leave_out=through(self.leave_out, matrix),
-            freedom=freedom and (lambda rows: freedom(rows @ matrix)),
+            names, values, vcov, df, draws, leave_out=leave_out, freedom=freedom, is_centred=self.is_centred
         )
 
     def stretched(self, slopes: Array) -> Estimated:
         """With the covariance of functions of each value, which have these slopes."""
-        known, leave_out, freedom = np.nan_to_num(slopes), self.leave_out, self.freedom
         return replace(
             self,
             vcov=self.vcov * (np.outer(slopes, slopes) if self.vcov.ndim == 2 else slopes**2),
-            leave_out=leave_out and (lambda whiten, vcov: leave_out(whiten * known, vcov)),
-            freedom=freedom and (lambda matrix: freedom(matrix * known)),
+            leave_out=through(self.leave_out, slopes),
+            freedom=self.freedom and self.freedom.through(slopes),
         )
 
     def test_df(self, whiten: Array, otherwise: float) -> float:
-        """That of a test: with `freedom`, the harmonic mean over the covariance's own axes in the test's metric."""
-        if not self.freedom or not np.isfinite(vcov := mapped(whiten, self.vcov)).all():
+        """That of a test. In a small sample it is the harmonic mean over the covariance's axes in the test's metric."""
+        if not self.is_small_sample or not len(whiten) or not np.isfinite(vcov := mapped(whiten, self.vcov)).all():
             return otherwise
-        return float(np.nan_to_num(1 / np.mean(ratio(1.0, self.freedom(np.linalg.eigh(vcov)[1].T @ whiten)))))
+        axes = np.linalg.eigh(vcov)[1].T @ whiten
+        each = self.combined(axes, [None] * len(axes), joint=False).df
+        return float(np.nan_to_num(1 / np.mean(ratio(1.0, each))))
 
     def _mapped(self, matrix: Array, joint: bool) -> Array:
         size = np.square(np.abs(matrix) @ np.sqrt(np.abs(np.nan_to_num(self.variances))))
@@ -191,6 +208,9 @@ class Estimated:
         variances = np.vecdot(matrix @ np.nan_to_num(self.vcov), matrix)
         variances = np.where(np.abs(variances) <= _CANCELLED * size, 0.0, variances)
         return np.where(matrix[:, np.isnan(self.variances)].any(axis=1), np.nan, variances)
+
+    def _pooled(self, imputations: Sequence[Estimated]) -> Estimated:
+        return Estimated.pool(imputations)
 
     def tidy(self, confidence: Confidence = 0.95, exponentiate: bool = False) -> pl.DataFrame:
         """Estimates with t tests of 0 and intervals. Exponentiation leaves errors and tests on the log scale.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -16,7 +16,8 @@ from svypolars.equations.base import Domain
 from svypolars.equations.frame import Event, Frame, Specification
 from svypolars.equations.likelihood import Likelihood
 from svypolars.equations.means import IndexMeans, Means
-from svypolars.equations.prediction import NewRows, Scale, predictions, read_indices
+from svypolars.equations.pooling import tabled
+from svypolars.equations.prediction import NewRows, Predicted, Scale, predictions, read_indices
 from svypolars.equations.regression import Regression
 from svypolars.errors import SurveyError, chosen, listing, warn
 from svypolars.expressions.coding import Factor
@@ -106,12 +107,13 @@ class CategoricalFit(Regression):
 
     @property
     def _modelled(self) -> str:
-        return self._request.modelled([self._model.levels])
+        return self._request.modelled([self._ordinary[0]._model.levels])
 
     def _means(self) -> Means:
         return IndexMeans(self._model, len(self._model.indices), self._model.probabilities, levels=self.levels)
 
-    def predict(self, data: SmallTable, *, scale: Scale = "response", confidence: Confidence = 0.95) -> pl.DataFrame:
+    @tabled
+    def predict(self, data: SmallTable, *, scale: Scale = "response", confidence: Confidence = 0.95) -> Predicted:
         """Each level's probability for each row of a table. `row` is the row's position, counting from 0.
 
         Args:
@@ -132,8 +134,5 @@ class CategoricalFit(Regression):
             gradient = np.array([model.chained(batch, slopes[:, level]) for level in range(count)])
         gradient = gradient.transpose(2, 0, 1).reshape(-1, model.size)
         found = predictions(self._working, values.T.ravel(), gradient, link, np.repeat(complete, count), confidence)
-        labels = {
-            "row": np.repeat(np.arange(batch.size), count),
-            "level": pl.Series(self.levels * batch.size, dtype=pl.String),
-        }
-        return pl.DataFrame(labels).hstack(found)
+        rows, levels = np.repeat(np.arange(batch.size), count), pl.Series("level", self.levels * batch.size, pl.String)
+        return replace(found, labels=(pl.Series("row", rows), levels))

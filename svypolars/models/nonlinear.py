@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
-import polars as pl
 
 from svypolars.caching import cached_property
 from svypolars.engines.choice import SmallTable
@@ -17,7 +16,8 @@ from svypolars.equations.frame import Frame, Specification
 from svypolars.equations.margins import Predicting
 from svypolars.equations.means import Gradient, Means, Scenario
 from svypolars.equations.parametric import Parametric, ParametricFit, starting_values
-from svypolars.equations.prediction import NewRows, Scale, predictions
+from svypolars.equations.pooling import tabled
+from svypolars.equations.prediction import NewRows, Predicted, Scale, predictions
 from svypolars.equations.refits import Refit
 from svypolars.errors import SurveyError, chosen, listing
 from svypolars.expressions.coding import Factor
@@ -156,7 +156,8 @@ class NonlinearFit(ParametricFit, Predicting):
     def _means(self) -> Means:
         return _Means(cast("Nonlinear", self._solution.model))
 
-    def predict(self, data: SmallTable, *, scale: Scale = "response", confidence: Confidence = 0.95) -> pl.DataFrame:
+    @tabled
+    def predict(self, data: SmallTable, *, scale: Scale = "response", confidence: Confidence = 0.95) -> Predicted:
         """The mean for each row of a table, in order.
 
         Args:
@@ -172,4 +173,4 @@ class NonlinearFit(ParametricFit, Predicting):
         batch, complete = NewRows(data, self._survey.columns, {}).batch(model.predictors)
         with np.errstate(all="ignore"):
             gradient, mean = model.index(batch, self._solution.beta)
-        return predictions(self._working, mean, gradient.T, None, complete, confidence)
+        return predictions(self._working, mean, gradient.T, None, complete, confidence, self._frame.is_risk)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from svypolars.expressions.terms import Terms
 from svypolars.expressions.tree import Expr
 from svypolars.expressions.variables import Translator, Variable
 from svypolars.inference.arrays import Array
+from svypolars.inference.procedures import NeedsRows
 
 RowFunction = Callable[[dict[str, Array], Array], Any]
 """From some rows' columns by name, and the parameters in order, to something for each row."""
@@ -80,6 +81,9 @@ class FunctionEquations(UserEquations):
     @property
     def inputs(self) -> tuple[Expr, ...]:
         return tuple(self.columns.values())
+
+    def detached(self) -> Self:
+        return replace(self, function=NeedsRows(self.function), jacobian=None)
 
     def _call(self, function: RowFunction, what: str, batch: Batch, beta: Array, axes: int) -> Array:
         shape = (batch.size, *[len(self.values)] * axes)
@@ -191,6 +195,9 @@ class UserRequest(Specification):
     @property
     def description(self) -> str:
         return "estimating equations"
+
+    def detached(self) -> Self:
+        return replace(self, equations=self.equations.detached())
 
     def model(self, frame: Frame, domain: Domain, factors: Mapping[str, Factor]) -> UserEquations:
         return self.equations

@@ -5,22 +5,23 @@ from __future__ import annotations
 import functools
 import itertools
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import polars as pl
 
 from svypolars.caching import cached_property
-from svypolars.errors import SurveyError, listing
+from svypolars.errors import SurveyError, held_warnings, listing, warn
+from svypolars.estimates.computing import Options, estimates_of, standardized_title
 from svypolars.estimates.measures import Target
 from svypolars.estimates.reliability import Reliability
-from svypolars.estimates.results import by_group, estimates_of, standardized_title
 from svypolars.estimates.statistics.base import Statistic
 from svypolars.estimates.statistics.shares import Proportion
 from svypolars.estimates.statistics.totals import Total
 from svypolars.estimates.table_tests import independence_test
 from svypolars.expressions.tree import TRUE, KeyTable, all_of, compare, when
 from svypolars.inference.arrays import Array
+from svypolars.inference.grouped import GroupedTest, Groups
 from svypolars.inference.hypothesis_test import HypothesisTest
 from svypolars.inference.intervals import ProportionInterval
 from svypolars.inference.results import with_groups
@@ -40,6 +41,8 @@ from svypolars.tables.sheet import (
     with_interval,
 )
 from svypolars.tables.testing import p_value_of, shares_test
+from svypolars.variances.estimators import compares_estimates
+from svypolars.variances.groups import groups_of
 from svypolars.variances.survey import Survey
 
 Normalize = Literal["all", "rows", "columns"]
@@ -92,8 +95,8 @@ class Cells:
             for row in places
         )
         targets = [Target(statistic.kind, None, TRUE, (when(all_of(own), 1.0),)) for own in inside]
-        survey = replace(survey, sample=replace(survey.sample, groups=groups))
-        found = estimates_of(survey, [(statistic, target) for target in targets], confidence, False, False, reliability)
+        options = Options(confidence, reliability=reliability)
+        found = estimates_of(survey.by(groups), [(statistic, target) for target in targets], options)
         # A group that lacks a level has no shares within it.
         present = (
             np.ones(self.n.shape, bool) if within is None else self.n.any(axis=2 - within, keepdims=True) | (self.n < 0)
@@ -103,8 +106,8 @@ class Cells:
         group, *cell = np.nonzero(present)
         numbers = found.tidy()[rank[present], len(groups) :].with_columns(cell_n=whole(self.n[present]))
         titles = [*self.survey.sample.groups, *map(survey.columns.title, self.names)]
-        keys = [own.gather(group) for own in self.groups.frame]
-        keys += [own.frame.to_series().gather(at) for own, at in zip(self.levels, cell, strict=True)]
+        keys = [own[group] for own in self.groups.frame]
+        keys += [own.frame.to_series()[at] for own, at in zip(self.levels, cell, strict=True)]
         return with_groups(dict(zip(titles, keys, strict=True)), numbers)
 
 
@@ -117,6 +120,12 @@ class CrossTab(Report):
     _confidence: float
     _reliability: Reliability | None
     _table: pl.DataFrame
+
+    def __getstate__(self) -> dict[str, Any]:
+        """All that it can be asked for, which is worked out now. The rows stay behind."""
+        with held_warnings():
+            names = ("_table", "_groups", "_counts", "_tests", "_p_values", "_layout", "_about")
+            return {name: getattr(self, name) for name in names}
 
     def tidy(self) -> pl.DataFrame:
         """A row for each cell, with its share. `n` counts the rows of the share's denominator, and `cell_n` the cell's.
@@ -132,30 +141,59 @@ class CrossTab(Report):
         Example:
             d.crosstab("g", "k").counts()
         """
-        within = self._within if self._cells.survey.sample.standard else None
-        found = self._cells.estimated(Total(self._cells.names, "log"), within, self._confidence, self._reliability)
-        return found.with_columns(statistic=pl.lit("count"))
+        counts, messages = self._counts
+        for message in messages:
+            warn(message)
+        return counts.with_columns(statistic=pl.lit("count"))
 
-    def _test(self, survey: Survey) -> HypothesisTest:
-        names = self._cells.names
-        if not survey.tests_by_estimates:
-            return independence_test(survey, *names)
-        within = self._within or 0
-        return shares_test(survey, names[1 - within], names[within])
+    @cached_property
+    def _counts(self) -> tuple[pl.DataFrame, list[str]]:
+        """With their warnings."""
+        cells = self._cells
+        within = self._within if cells.survey.sample.standard else None
+        with held_warnings() as messages:
+            return cells.estimated(Total(cells.names, "log"), within, self._confidence, self._reliability), messages
+
+    @cached_property
+    def _groups(self) -> Groups:
+        return groups_of(self._cells.survey, self._cells.survey, self._cells.groups)
+
+    @cached_property
+    def _tests(self) -> dict[int, HypothesisTest | SurveyError]:
+        """Each group's test, or why it has none."""
+        cells, within, tests = self._cells, self._within or 0, dict[int, HypothesisTest | SurveyError]()
+        for place in range(cells.groups.size):
+            survey = cells.survey.within(cells.groups, place)
+            try:
+                if compares_estimates(survey):
+                    tests[place] = shares_test(survey, cells.names[1 - within], cells.names[within])
+                else:
+                    tests[place] = independence_test(survey, *cells.names)
+            except SurveyError as error:
+                tests[place] = SurveyError(*error.args)
+        return tests
+
+    def _test_of(self, place: int) -> HypothesisTest:
+        if isinstance(test := self._tests[place], SurveyError):
+            raise SurveyError(*test.args)
+        return test
 
     def test(self) -> HypothesisTest:
         """The test of independence. After `standardize`, it is that the standardized rows, or columns, are alike.
 
+        A table with groups gives a `GroupedTest`.
+
         Example:
             d.crosstab("g", "k").test()
         """
-        if self._cells.survey.sample.groups:
-            raise SurveyError("A table with groups has a test for each, which tests() gives.")
-        return self._test(self._cells.survey)
+        if not self._groups.columns:
+            return self._test_of(0)
+        tests = self._groups.each({place: functools.partial(self._test_of, place) for place in self._tests}, "test")
+        return cast("HypothesisTest", GroupedTest(self._groups, tests))
 
     @cached_property
     def _p_values(self) -> list[float | None]:
-        return [p_value_of(functools.partial(self._test, own)) for own in self._cells.survey.each_group()]
+        return [p_value_of(functools.partial(self._test_of, place)) for place in self._tests]
 
     def tests(self) -> pl.DataFrame:
         """Any group columns, and the p-value of each group's test.
@@ -163,11 +201,13 @@ class CrossTab(Report):
         Example:
             d.group_by("b").crosstab("g", "k").tests()
         """
-        return by_group(
-            self._cells.survey, self._cells.groups, pl.Series("p_value", self._p_values, pl.Float64).to_frame()
-        )
+        return self._groups.beside(pl.Series("p_value", self._p_values, pl.Float64).to_frame())
 
     def _sheet(self) -> Sheet:
+        return self._layout
+
+    @cached_property
+    def _layout(self) -> Sheet:
         cells, count = self._cells, len(self._cells.survey.sample.groups)
         survey, (down, across) = cells.survey, ([*map(label, own.frame.to_series())] for own in cells.levels)
         first, second = map(survey.columns.title, cells.names)
@@ -199,6 +239,10 @@ class CrossTab(Report):
         return standardized_title(survey, " by ".join(map(survey.columns.title, self._cells.names))).rstrip(",")
 
     def _heading(self) -> str:
+        return self._about
+
+    @cached_property
+    def _about(self) -> str:
         """The title, with what the shares are of."""
         titles = [*map(self._cells.survey.columns.title, self._cells.names)]
         base = "of the whole table" if self._within is None else f"within each level of {titles[self._within]}"

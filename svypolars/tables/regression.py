@@ -137,7 +137,10 @@ def _named(fits: Sequence[Fits | Mapping[str, Fits]]) -> Iterator[tuple[str, Fit
     for number, item in enumerate(fits, 1):
         for name, fit in item.items() if isinstance(item, Mapping) else [(f"Model {number}", item)]:
             if isinstance(fit, GroupedFit):
-                groups, start = fit._frame.survey.sample.groups, f"{name}, " * (len(fits) > 1 or fit is not item)
+                groups, start = (
+                    [column.name for column in fit._groups.columns],
+                    f"{name}, " * (len(fits) > 1 or fit is not item),
+                )
                 yield from ((start + group_title(groups, key if len(groups) > 1 else [key]), fit[key]) for key in fit)
             elif isinstance(fit, Fit):
                 yield str(name), fit

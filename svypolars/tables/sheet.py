@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from svypolars.expressions.coding import level_label
+from svypolars.inference.grouped import OVERALL
 from svypolars.inference.results import Part, cell_text
 
 NOTHING = "–"
@@ -78,7 +79,7 @@ class Sheet:
 
 def label(value: object) -> str:
     """A group or level."""
-    return "(missing)" if value is None else level_label(value)
+    return "(missing)" if value is None else OVERALL if value is ... else level_label(value)
 
 
 def decimals_for(values: Iterable[float | None], digits: int = 3) -> int:

@@ -12,10 +12,10 @@ import polars as pl
 
 from svypolars.engines.base import sum_of
 from svypolars.errors import SurveyError, listing, warn
+from svypolars.estimates.computing import Options, estimates_of, standardized_title
 from svypolars.estimates.mean_tests import groups_test, rank_test
 from svypolars.estimates.measures import Target
 from svypolars.estimates.reliability import Reliability
-from svypolars.estimates.results import estimates_of, standardized_title
 from svypolars.estimates.standardized_tests import standardized_test
 from svypolars.estimates.statistics.base import Statistic
 from svypolars.estimates.statistics.moments import Std
@@ -45,6 +45,8 @@ from svypolars.tables.sheet import (
     with_interval,
 )
 from svypolars.tables.testing import p_value_of, shares_test
+from svypolars.variances.estimators import compares_estimates
+from svypolars.variances.groups import each_group
 from svypolars.variances.survey import Survey
 
 Kind = Literal["mean", "median", "categorical"]
@@ -92,18 +94,18 @@ def _statistics(name: str, kind: Kind, interval: ProportionInterval) -> list[Sta
 def _test(survey: Survey, name: str, kind: Kind, by: str) -> HypothesisTest:
     if kind == "categorical":
         return shares_test(survey, name, by)
-    if not survey.tests_by_estimates:
-        return (groups_test if kind == "mean" else rank_test)(survey, name, by)
-    if kind == "median":
-        raise SurveyError("There is no rank test after standardize, or with the bias_reduced variance.")
-    return standardized_test(survey, name, by)
+    if kind == "mean":
+        return (standardized_test if compares_estimates(survey) else groups_test)(survey, name, by)
+    if survey.sample.standard:
+        raise SurveyError("There is no rank test after standardize.")
+    return rank_test(survey, name, by)
 
 
 def _estimates(
     survey: Survey, targets: Sequence[tuple[Statistic, Target]], request: Request
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The groups; and the estimates, with the rows in each level, those that lack the variable, and all."""
-    table = estimates_of(survey, targets, request.confidence, False, False, request.reliability).tidy()
+    table = estimates_of(survey, targets, Options(request.confidence, reliability=request.reliability)).tidy()
     marks = [sum_of(when(own.member, own.values[0] if own.statistic == "proportion" else ONE)) for _, own in targets]
     members = [sum_of(when(target.member, ONE)) for _, target in targets]
     keys, wanted = [*map(survey.columns.key, survey.sample.groups)], [*dict.fromkeys([ROWS, *marks, *members])]
@@ -221,12 +223,10 @@ def summary_table(survey: Survey, request: Request) -> SummaryTable:
     if by:
         tests = [
             {titles[name]: p_value_of(functools.partial(_test, own, name, kind, by)) for name, kind in kinds.items()}
-            for own in survey.each_group()
+            for own in each_group(survey)
         ]
         p = [own[target.term or ""] for own in tests for _, target in targets]
-        finer, split = _estimates(
-            replace(survey, sample=replace(sample, groups=(*sample.groups, by))), targets, request
-        )
+        finer, split = _estimates(survey.by((*sample.groups, by)), targets, request)
         table = pl.concat([table.with_columns(p_value=pl.Series(p, dtype=pl.Float64)), split], how="diagonal")
         overall = [*labels, pl.Series([None] * len(p), dtype=finer.dtypes[-1])]
         names, labels = [*names, columns.title(by)], [pl.concat(pair) for pair in zip(overall, finer, strict=True)]

@@ -77,5 +77,5 @@ def _of_fit(fit: Fit) -> Iterator[tuple[str, Wording]]:
 
 def wordings(fit: Fit) -> dict[str, Wording]:
     """The wording of each value in the `term` column of the fit's table."""
-    known = {name: wording for each in fit._imputations or [fit] for name, wording in _of_fit(each)}
-    return {name: Wording(name) for name in fit._solution.model.labels["term"] if name} | known
+    known = {name: wording for each in fit._ordinary for name, wording in _of_fit(each)}
+    return {name: Wording(name) for name in fit._ordinary[0]._solution.model.labels["term"] if name} | known

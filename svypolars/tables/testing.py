@@ -9,6 +9,7 @@ from svypolars.errors import SurveyError, warn
 from svypolars.estimates.standardized_tests import standardized_test
 from svypolars.estimates.table_tests import independence_test
 from svypolars.inference.hypothesis_test import HypothesisTest
+from svypolars.variances.estimators import compares_estimates
 from svypolars.variances.survey import Survey
 
 
@@ -16,7 +17,7 @@ def shares_test(survey: Survey, name: str, by: str) -> HypothesisTest:
     """That a column's shares are the same in all groups of another."""
     return (
         standardized_test(survey, name, by, shares=True)
-        if survey.tests_by_estimates
+        if compares_estimates(survey)
         else independence_test(survey, by, name)
     )
 

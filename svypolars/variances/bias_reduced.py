@@ -1,140 +1,163 @@
-"""The bias-reduced variance of means, ratios and regressions: one pass for each PSU's small sums."""
+"""The bias-reduced variance, for few or unequal PSUs.
+
+A PSU pulls an estimate towards itself, which shrinks its own residuals. Means, ratios and regressions on unadjusted
+weights get Bell and McCaffrey's correction of that (see `leverages`). Any other estimate takes each PSU's pull from its
+share of the squared influence values.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
-from scipy import linalg
 
 from svypolars.engines.folds import Batch, Fold
-from svypolars.errors import SurveyError
-from svypolars.expressions.tree import ONE, Expr, KeyTable, compare, when
-from svypolars.inference.arrays import Array, inverse, mapped, ratio, times
-from svypolars.inference.bias_reduction import Correction, satterthwaite
+from svypolars.inference.arrays import Array, add_by, mapped, ratio
+from svypolars.inference.freedom import Freedom
+from svypolars.inference.vector import Estimated
+from svypolars.variances.estimand import Estimand
 from svypolars.variances.forms import Form
+from svypolars.variances.leverages import Adjusted, Satterthwaite, adjusted_totals
+from svypolars.variances.linearization import Linearization, linearization, linearized
 from svypolars.variances.lonely import Lonely
+from svypolars.variances.residuals import row_residuals
 from svypolars.variances.survey import Survey
-from svypolars.weighting.matrices import Outer, dense
-from svypolars.weighting.values import GroupedValues, add_to_units, check_unit_table, unit_totals
+from svypolars.weighting.matrices import Outer
+from svypolars.weighting.values import add_to_units, check_unit_table
 
-Freedom = Callable[[Array], Array]
-"""The degrees of freedom of each row of a matrix of combinations."""
-# With this many rows of a block in each PSU, a product for each PSU is quicker than one sparse product.
-_MANY_ROWS = 16
+# Fay and Graubard's (2001) bound on a PSU's leverage. Without it, one outlier could multiply an error without limit.
+_GREATEST_SHARE = 0.75
 
 
-def not_covered(what: str) -> SurveyError:
-    """The refusal."""
-    return SurveyError(
-        f"The bias_reduced variance does not cover {what}. It is for means, shares, ratios, quantiles, the "
-        "coefficients of glm and nonlinear, and their contrasts and Wald tests. Use with_variance('design')."
-    )
-
-
-def _form(survey: Survey) -> Form:
-    if survey.weights.steps:
-        raise not_covered(f"weights after {survey.weights.steps[0][0].title}, unless frame() makes them a design's own")
-    if len(survey.layout.stages) > 1:
-        raise not_covered("the variance of later stages")
-    return survey.forms("design")[0]
-
-
-def _df(survey: Survey, form: Form, own: Array, crossed: Array, core: Array) -> Array:
-    """No more than any that the user declared."""
-    found = satterthwaite(own, crossed, core, survey.layout.first.sampled, form.stratum_coefficients)
-    return np.minimum(found if form.stratum_coefficients.any() else found + np.inf, survey.sample.df or np.inf)
-
-
-def of_regression(
-    survey: Survey, where: Expr, inputs: Sequence[Expr], size: int, rows: Callable[[Batch], tuple[Array, Array, Array]]
-) -> tuple[Array, Freedom]:
-    """`rows` gives what `Equations.least_squares` does."""
-    form, psus, weight = _form(survey), survey.layout.cells, survey.weight
-    check_unit_table(psus.size, 20 * size * size)
-
-    def update(state: list[Array] | None, batch: Batch) -> list[Array]:
-        state = state or [np.zeros((psus.size, (3 * size + 2) * size))]
-        (x, curvature, residual), w = rows(batch), batch[weight]
-        x, factors = (
-            np.ascontiguousarray(x.T),
-            np.column_stack([curvature, curvature * w, curvature * w * w, residual, residual * w]),
-        )
-
-        def left(x: Array, factors: Array) -> Array:
-            return np.hstack([x * factors[:, :1], x * factors[:, 1:2], x * factors[:, 2:3], factors[:, 3:]])
-
-        if batch.size < _MANY_ROWS * psus.size:
-            add_to_units(state[0], batch.codes(psus.code), np.ones(batch.size), Outer(left(x, factors), x))
-        else:
-            for psu, own in batch.split(psus.code):
-                state[0][psu] += (left(part := x[own], factors[own]).T @ part).ravel()
-        return state
-
-    fold = Fold("total each PSU's cross-products", (weight, psus.code, *inputs), size // 8, update)
-    sums = survey.engine.rows(where).fold(fold)[0].reshape(psus.size, -1, size)
-    plain, once, twice, residuals = np.split(sums, [size, 2 * size, 3 * size], axis=1)
-    unit = np.trace(once.sum(axis=0)) / np.trace(plain.sum(axis=0))
-    correction = Correction.of(plain, once / unit, twice / unit**2)
-    totals = times(correction.maps, np.hstack([residuals[:, 0], residuals[:, 1] / unit]))
-    bread = inverse(once.sum(axis=0) / unit)
-
-    def freedom(matrix: Array) -> Array:
-        return np.array([_df(survey, form, *correction.parts(bread @ row), correction.core) for row in matrix])
-
-    return mapped(bread, form.between_cells(totals, True, survey.lonely(where))), freedom
+def inflation(shares: Array) -> Array:
+    """(1 − 1/U)/(1 − p_i), which restores the residual total of one of U PSUs, with the share p_i of the squares."""
+    return (1 - 1 / len(shares)) / (1 - np.minimum(shares, max(_GREATEST_SHARE, 1 / max(len(shares), 2))))
 
 
 @dataclass(frozen=True)
-class RatioOf:
-    """The `residual` y − Rx of the rows where `member` holds. Its working variance is |x|; a mean has x = 1."""
+class _Squares:
+    """The cells' totals of the estimates' influence values, and each PSU's sums of their products, or only squares.
 
-    member: Expr
-    residual: Expr
-    x: Expr
+    Where every PSU is one row, the products follow from the totals, and are not kept.
+    """
 
+    totals: Array
+    products: Array | None
+    is_total: Array
+    rest: Array
+    """The part of the covariance that does not lie between the PSUs: that of later stages and of a second phase."""
 
-def of_ratios(
-    survey: Survey, groups: KeyTable, ratios: Sequence[RatioOf], joint: bool, lonely: Lonely | None
-) -> tuple[Array, Array, Freedom]:
-    """For each group and then each ratio: the covariance of the residuals' totals, and their degrees of freedom."""
-    form, psus, w = _form(survey), survey.layout.cells, survey.weight
-    wanted = []
-    for own in ratios:
-        size, sign = (ONE, ONE) if own.x == ONE else (Expr("abs", own.x), when(compare(own.x, "<", 0), -1.0, 1.0))
-        parts = size, w * own.x, w * w * size, sign * own.residual, w * own.residual
-        wanted.append([when(own.member, part) for part in parts])
-    place = {value: at for at, value in enumerate(dict.fromkeys(value for own in wanted for value in own))}
-    check_unit_table(psus.size, groups.size * (len(place) + 8 * len(ratios)))
-    sums = dense(unit_totals(survey.engine, GroupedValues.of(list(place), groups, survey.domain), ONE, psus))
-    sums = sums.reshape(psus.size, groups.size, -1).transpose(2, 1, 0)
-    known: dict[tuple[Expr, ...], tuple[Array, Correction, Array, Array, Array]] = {}
-    totals, each = [], []
-    for values in wanted:
-        plain, once, twice, bare, weighted = sums[[place[value] for value in values]]
-        if (key := tuple(values[:3])) not in known:
-            unit = np.sqrt(np.nan_to_num(ratio(twice.sum(axis=1), plain.sum(axis=1)), nan=1.0))[:, None]
-            correction = Correction.of(*(own[..., None, None] for own in (plain, once / unit, twice / unit**2)))
-            parts_of = correction.parts(unit)
-            known[key] = unit, correction, *parts_of, _df(survey, form, *parts_of, correction.core)
-        each.append(known[key])
-        unit, maps = known[key][0], known[key][1].maps[..., 0, :]
-        totals.append(maps[..., 0] * bare * unit + maps[..., 1] * weighted)
-
-    def freedom(matrix: Array) -> Array:
-        """Different ratios count as independent, as different groups are."""
-        found = []
-        for row in matrix:
-            pairs = [(row[at], each[at % len(each)], at // len(each)) for at in np.flatnonzero(row).tolist()] or [
-                (0.0, each[0], 0)
-            ]
-            own = np.sum([c * c * item[2][group] for c, item, group in pairs], axis=0)
-            crossed = np.hstack([c * item[3][group] for c, item, group in pairs])
-            found.append(
-                _df(survey, form, own, crossed, linalg.block_diag(*(item[1].core[group] for _, item, group in pairs)))
+    def corrected(self, matrix: Array | None, psu_of_cell: Array) -> tuple[Array, Array]:
+        """For each combination, or else each estimate: the cells' corrected totals, and the PSUs' shares."""
+        kept, residual = self.totals * self.is_total, self.totals * ~self.is_total
+        if matrix is not None:
+            kept, residual = kept @ matrix.T, residual @ matrix.T
+        if self.products is None:
+            squares = add_by(psu_of_cell, np.square(kept + residual), psu_of_cell.max() + 1)
+        elif matrix is None:
+            squares = self.products if self.products.ndim == 2 else np.diagonal(self.products, 0, 1, 2)
+        else:
+            used = [np.flatnonzero(row) for row in matrix]
+            squares = np.transpose(
+                [self.products[:, at[:, None], at] @ row[at] @ row[at] for row, at in zip(matrix, used, strict=True)]
             )
-        return np.array(found)
+        shares = np.nan_to_num(ratio(squares.clip(0), squares.clip(0).sum(axis=0)), nan=1 / len(squares))
+        return kept + residual * inflation(shares)[psu_of_cell], shares
 
-    covariance = form.between_cells(np.transpose(totals, (2, 1, 0)).reshape(psus.size, -1), joint, lonely)
-    return covariance, np.column_stack([own[4] for own in each]), freedom
+
+def _squares(survey: Survey, estimand: Estimand, linear: Linearization, form: Form, joint: bool) -> _Squares:
+    """One pass over the rows' whole influence values, after any adjustments have taken their part."""
+    layout, size, slopes = survey.layout, len(estimand.values), np.nan_to_num(linear.slopes)
+    residuals, code, psus = (
+        row_residuals(survey, linear.reading, linear.removed),
+        layout.cells.code,
+        int(layout.first.sampled.sum()),
+    )
+    width = 0 if psus == layout.rows.sum() else size ** (1 + joint)
+    check_unit_table(layout.cells.size, size + width)
+
+    def update(state: list[Array] | None, batch: Batch) -> list[Array]:
+        state, cell = state or [np.zeros((layout.cells.size, size)), np.zeros((psus, width))], batch.codes(code)
+        values, ones = residuals.evaluate(batch), np.ones(batch.size)
+        values = values @ slopes.T if slopes.ndim == 2 else values * slopes
+        add_to_units(state[0], cell, ones, values)
+        if width:
+            add_to_units(state[1], layout.psu_of_cell[cell], ones, Outer(values, values) if joint else values * values)
+        return state
+
+    fold = Fold("total each PSU's squares", (code, *residuals.inputs), residuals.block_width + 2 * size, update)
+    totals, products = survey.engine.rows(residuals.where).fold(fold)
+    # What the design or an adjustment fixes has no variance to correct.
+    totals *= np.nan_to_num(linear.vector.variances) != 0
+    rest = linear.vector.vcov - form.between_cells(totals, joint, estimand.lonely)
+    is_total = np.broadcast_to(estimand.is_total, size)
+    return _Squares(totals, products.reshape(psus, *[size] * (1 + joint)) if width else None, is_total, rest)
+
+
+@dataclass(frozen=True)
+class _Correction:
+    """Corrects each combination of the estimates by itself: by its leverages if all its parts have such."""
+
+    form: Form
+    lonely: Lonely | None
+    satterthwaite: Satterthwaite
+    adjusted: Adjusted | None
+    squares: _Squares | None
+    corrects: ClassVar[bool] = True
+
+    def of_estimates(self, joint: bool) -> tuple[Array, Array]:
+        """The covariance of the estimates themselves, and their degrees of freedom."""
+        adjusted, squares = self.adjusted, self.squares
+        if not squares:
+            assert adjusted
+            return self.form.between_cells(adjusted.totals, joint, self.lonely), adjusted.df
+        totals, shares = squares.corrected(None, self.form.layout.psu_of_cell)
+        df = self.satterthwaite.independent(shares.T)
+        if adjusted:
+            totals, df = (
+                np.where(adjusted.covered, adjusted.totals, totals),
+                np.where(adjusted.covered, adjusted.df, df),
+            )
+        return self.form.between_cells(totals, joint, self.lonely) + squares.rest, df
+
+    def corrected(self, matrix: Array, vcov: Array) -> tuple[Array, Array]:
+        """See `Rule`."""
+        adjusted, squares, joint = self.adjusted, self.squares, vcov.ndim == 2
+        covered = ~matrix[:, ~adjusted.covered].any(axis=1) if adjusted else np.zeros(len(matrix), bool)
+        df = np.zeros(len(matrix))
+        if adjusted:
+            df[covered] = [adjusted.freedom(self.satterthwaite, row) for row in matrix[covered]]
+        if not squares or covered.all():
+            return vcov, df
+        totals, shares = squares.corrected(matrix, self.form.layout.psu_of_cell)
+        totals = np.where(covered, adjusted.totals @ matrix.T, totals) if adjusted else totals
+        lonely, rest = self.lonely and self.lonely.take(np.abs(matrix).argmax(axis=1)), mapped(matrix, squares.rest)
+        corrected = self.form.between_cells(totals, joint, lonely) + (rest if joint else np.diag(rest))
+        # A combination that was unknown, or whose terms cancel, stays so.
+        variances = np.diag(vcov) if joint else vcov
+        plain = np.square(squares.totals @ matrix.T).sum(axis=0) > 1e-20 * np.square(
+            np.abs(squares.totals) @ np.abs(matrix.T)
+        ).sum(axis=0)
+        kept = np.where(np.isnan(variances), np.nan, plain | (variances != 0))
+        return corrected * (np.outer(kept, kept) if joint else kept), np.where(
+            covered, df, self.satterthwaite.independent(shares.T)
+        )
+
+
+def bias_reduced(survey: Survey, estimand: Estimand, joint: bool) -> Estimated:
+    """A null model's residuals have not been shrunk by the terms that are tested, and so need no correction."""
+    if estimand.under_null:
+        return linearized(survey, estimand, joint)
+    influence, form, size = estimand.influence(), survey.forms("design")[0], len(estimand.values)
+    form = replace(form, scatter=form.scatter[:1])
+    satterthwaite = Satterthwaite(survey.layout.first.sampled, form.stratum_coefficients, survey.sample.df or np.inf)
+    adjusted, squares = adjusted_totals(survey, influence, satterthwaite), None
+    if not (adjusted and adjusted.covered.all()):
+        squares = _squares(survey, estimand, linearization(survey, estimand, influence, joint), form, joint)
+    correction = _Correction(form, estimand.lonely, satterthwaite, adjusted, squares)
+    vcov, df = correction.of_estimates(joint)
+    freedom = Freedom(correction, np.ones(size)) if joint else None
+    return Estimated(
+        [None] * size, estimand.values, vcov, np.where(np.greater(estimand.df, 0), df, 0.0), freedom=freedom
+    )

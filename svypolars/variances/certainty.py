@@ -6,14 +6,14 @@ Their residuals total 0 in every unit, so each variance formula gives 0, though 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from svypolars.engines.base import Aggregate
-from svypolars.expressions.tree import ONE, Expr, KeyTable, digest, remainder, total_of, when
+from svypolars.expressions.tree import ONE, TRUE, Expr, KeyTable, digest, remainder, total_of, when
 from svypolars.inference.arrays import Array
-from svypolars.variances.survey import Survey
+from svypolars.variances.survey import Domains, Survey
 from svypolars.weighting.replicates import SuppliedColumns
 
 _PRIME = 1_048_573
@@ -25,6 +25,11 @@ def is_census(survey: Survey) -> bool:
     """Whether every unit of every stage was taken, so that every estimate is exact."""
     whole = all((stage.fraction == 1).all() for stage in survey.layout.stages)
     return whole and survey.sample.variance in ("design", "bias_reduced")
+
+
+def hides_units(survey: Survey) -> bool:
+    """Whether only the factors of supplied replicates tell which rows share a sampling unit."""
+    return isinstance(survey.replicates and survey.replicates.source, SuppliedColumns)
 
 
 def unit_mark(survey: Survey, values: Sequence[Expr]) -> Expr:
@@ -65,9 +70,8 @@ def ranges(survey: Survey, where: Expr, groups: Sequence[Expr], values: Sequence
     def ends(member: Expr, value: Expr) -> tuple[Aggregate, Aggregate]:
         return Aggregate("min", (when(member, value, np.inf),)), Aggregate("max", (when(member, value, -np.inf),))
 
-    hides_units = isinstance(survey.replicates and survey.replicates.source, SuppliedColumns)
     of_values = [ends(*pair) for pair in values]
-    of_marks = [ends(member, unit_mark(survey, ())) for member, _ in values if hides_units]
+    of_marks = [ends(member, unit_mark(survey, ())) for member, _ in values if hides_units(survey)]
     wanted = [*dict.fromkeys(end for pair in (*of_values, *of_marks) for end in pair)]
     domains = survey.count(where, [member for member, _ in values], groups, wanted)
     least, most = (np.column_stack([domains.values[pair[side]] for pair in of_values]) for side in (0, 1))
@@ -75,3 +79,11 @@ def ranges(survey: Survey, where: Expr, groups: Sequence[Expr], values: Sequence
     for place, (low, high) in enumerate(of_marks):
         in_one_unit[:, place] |= domains.values[high] - domains.values[low] < _SAME_MARK
     return Ranges(domains.groups, least, most, in_one_unit)
+
+
+def counted(survey: Survey, where: Expr, groups: Sequence[Expr]) -> Domains:
+    """Each group's rows and degrees of freedom, and whether it spans units, even those that replicates hide."""
+    domains = survey.count(where, groups=groups)
+    if not hides_units(survey):
+        return domains
+    return replace(domains, varies=~ranges(survey, where, groups, [(TRUE, ONE)]).in_one_unit)

@@ -25,6 +25,17 @@ class Lonely:
     psus: Array
     """The PSUs in the strata that have such rows."""
 
+    @staticmethod
+    def joined(parts: Sequence[Lonely], sizes: Sequence[int]) -> Lonely:
+        """For several runs of estimates, of these sizes, one after another."""
+        whole = [
+            part if len(part.psus) > 1 else Lonely(*(np.repeat(values, size, -1) for values in vars(part).values()))
+            for part, size in zip(parts, sizes, strict=True)
+        ]
+        return Lonely(
+            *(np.concatenate(values, -1) for values in zip(*(vars(part).values() for part in whole), strict=True))
+        )
+
     def where(self, kept: Array, other: Lonely) -> Lonely:
         """These values for the `kept` estimates, and another's for the rest."""
         return Lonely(*(np.where(kept, own, vars(other)[name]) for name, own in vars(self).items()))

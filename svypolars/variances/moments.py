@@ -17,6 +17,8 @@ from svypolars.weighting.values import GroupedValues, Values, add_to_units, chec
 
 # A difference of sums of squares below this share of them is rounding noise.
 NOISE = 1e-13
+# A total's variation below this share of the total's terms is rounding noise.
+ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)

@@ -82,9 +82,16 @@ def _unadjusted(sample: Sample) -> tuple[Layout, Source | None, str | Pairs | No
 
 def _solve(samples: Sequence[Sample]) -> list[_Solved]:
     """For a sample, or for each of its imputations. They share the layout, and weights that read nothing imputed."""
-    layout, source, joint = _unadjusted(samples[0])
-    works = [functools.partial(_chains, sample, layout, source) for sample in samples]
-    chains = [works[0]()] if len(works) == 1 else if_alike(works[0]) or for_each(works)
+    works = [functools.partial(_unadjusted, sample) for sample in samples]
+    parts = [works[0]()] if len(works) == 1 else if_alike(works[0]) or for_each(works)
+    # Stacked copies may have weights of their own, so what any of them needs is allowed for in all.
+    layout = replace(parts[0][0], has_zero_weights=any(layout.has_zero_weights for layout, _, _ in parts))
+    source, joint = (
+        next((source for _, source, _ in parts if getattr(source, "wider", False)), parts[0][1]),
+        parts[0][2],
+    )
+    solving = [functools.partial(_chains, sample, layout, source) for sample in samples]
+    chains = [solving[0]()] if len(samples) == 1 else if_alike(solving[0]) or for_each(solving)
     return [_Solved(layout, *chain, joint) for chain in chains] * (len(samples) // len(chains))
 
 
@@ -118,7 +125,7 @@ def resolve(sample: Sample, *, for_variance: bool = True, standardizes: bool = F
     sample.engine.check_unchanged()
     if not sample.engine.in_memory:
         sample = replace(sample, engine=keeping(sample.engine))
-    engines = sample.engine.copies(sample.design_columns()) if isinstance(sample.engine, Imputed) else []
+    engines = sample.engine.copies(sample.unit_columns()) if isinstance(sample.engine, Imputed) else []
     samples = [sample.reweighted(engine=engine) for engine in engines] or [sample]
     solved = sample.solved.get("weights") or _solve(samples)
     if sample.engine.in_memory:

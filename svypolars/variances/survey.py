@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Concatenate, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 
-from svypolars.engines.base import COUNT, Aggregate, Engine, sum_of
+from svypolars.engines.base import COUNT, MERGES, Aggregate, Engine, sum_of
 from svypolars.engines.cells import aggregate_in_cells
-from svypolars.engines.copies import for_each, if_alike
 from svypolars.errors import SurveyError
 from svypolars.expressions.columns import HIDDEN, Columns
-from svypolars.expressions.tree import TRUE, Expr, KeyTable, compare, substituted, when
+from svypolars.expressions.tree import TRUE, Expr, KeyTable, all_of, compare, when
 from svypolars.inference.arrays import Array, add_by
 from svypolars.inference.results import Result
 from svypolars.sample import Sample
@@ -83,33 +81,14 @@ class Survey:
         """The final weight."""
         return self.weights.final
 
-    @property
-    def is_superpopulation(self) -> bool:
-        """Whether the variance includes that of the population itself."""
-        return self.sample.variance in SUPERPOPULATION
-
-    @property
-    def is_bias_reduced(self) -> bool:
-        """Whether the variance is Bell and McCaffrey's."""
-        return self.sample.variance == "bias_reduced"
-
-    @property
-    def takes_residuals(self) -> bool:
-        """Whether its variances are linearized, with residuals for known totals."""
-        return self.replicates is None and self.weights.has_known_totals
-
-    @property
-    def tests_by_estimates(self) -> bool:
-        """Whether a test between groups must be made from the groups' own estimates."""
-        return bool(self.sample.standard) or self.is_bias_reduced
-
     def imputations(self) -> list[Survey]:
         """Each imputation's survey, with the domain, groups and variance that this one has now."""
+        conditions = self.domain.args if self.domain.op == "and" else (self.domain,)
         return [
             replace(
                 own,
                 sample=replace(self.sample, engine=own.engine, solved={}),
-                domain=substituted(self.domain, {} if own.weights is self.weights else {self.weight: own.weight}),
+                domain=all_of(own.weights.weighted if part == self.weights.weighted else part for part in conditions),
             )
             for own in self.copies
         ]
@@ -143,9 +122,17 @@ class Survey:
             stretches[source.share > 0] *= lonely.inside
         return stretches
 
+    def replicating(self) -> Survey:
+        """The survey itself if it has replicates, or else with some that it makes."""
+        return self if self.replicates else self.make_replicates()
+
+    def rows_in_any_set(self, where: Expr, requires: Expr = TRUE) -> Expr:
+        """A domain's rows, with any that only replicates weight and that meet `requires`."""
+        return self.replicates.rows(where, requires) if self.replicates else where
+
     def with_replicates(self, where: Expr) -> tuple[Engine, Weights, Array]:
         """An engine, the replicates on it, and their multipliers for a domain. A design without any makes its own."""
-        survey = self if self.replicates else self.make_replicates()
+        survey = self.replicating()
         if not (survey.replicates and survey.replicates.source):
             raise SurveyError("The design has no replicates.")
         multipliers = survey.replicates.source.multipliers * survey.stretches(self.lonely(where))[:, 0]
@@ -187,7 +174,7 @@ class Survey:
         names = [f"{HIDDEN}running{len(self.columns.types) + place}" for place in range(len(values))]
         named = {name: when(self.domain, value) for name, value in zip(names, values, strict=True)}
         # A row that only replicates weight adds nothing, but has its place in the order.
-        placed = self.replicates.rows(self.domain, Expr("not_null", code)) if self.replicates else self.domain
+        placed = self.rows_in_any_set(self.domain, Expr("not_null", code))
         keys = when(placed, order), code if code.op == "literal" else when(placed, code, -1)
 
         def extended(survey: Survey) -> Survey:
@@ -196,12 +183,20 @@ class Survey:
         survey = replace(extended(self), make_replicates=lambda: extended(self.make_replicates()))
         return survey, [Expr("column", value=name) for name in names]
 
-    def each_group(self) -> Iterator[Survey]:
-        """The domain of each group, in order, without groups."""
-        groups = self.count(self.domain, groups=[*map(self.columns.key, self.sample.groups)]).groups
-        for place in range(groups.size):
-            inside = compare(groups.code, "==", place) if groups.keys else TRUE
-            yield replace(self, sample=replace(self.sample, groups=()), domain=self.domain & inside)
+    def by(self, groups: Sequence[str]) -> Survey:
+        """With other groups, and no subtotals."""
+        return replace(self, sample=replace(self.sample, groups=tuple(groups), sets=None))
+
+    def within(self, groups: KeyTable, place: int) -> Survey:
+        """The domain of one group, without groups."""
+        return replace(self.by(()), domain=self.domain & (compare(groups.code, "==", place) if groups.keys else TRUE))
+
+    def group_table(self) -> KeyTable:
+        """The groups that have rows in the domain, from one pass."""
+        keys = [*map(self.columns.key, self.sample.groups)]
+        return KeyTable.distinct(
+            keys, self.engine.aggregate("find the groups", keys, [], self.domain).keys if keys else ()
+        )
 
     def _units(self, cell: Array, group: Array, rows: Array, n: Array) -> tuple[Array, Array]:
         """The PSUs and the strata that have a member. Their difference is f (Rao, Scott and Skinner, section 4)."""
@@ -211,36 +206,23 @@ class Survey:
             pairs, pair = np.unique(unit_of_cell[cell] * groups + group, return_inverse=True)
             return add_by(pairs % groups, add_by(pair, rows, len(pairs)) > 0, groups)
 
+        return (n if layout.first.of_rows else occupied(layout.psu_of_cell)), occupied(self.counted_strata)
+
+    @property
+    def counted_strata(self) -> Array:
+        """Each cell's stratum, as the degrees of freedom count them."""
+        layout = self.layout
         stratum = layout.stratum_of_cell
-        if self.is_superpopulation:  # Graubard and Korn (2002), section 3.2: certainty PSUs form one stratum
+        if (
+            self.sample.variance in SUPERPOPULATION
+        ):  # Graubard and Korn (2002), section 3.2: certainty PSUs form one stratum
             stratum = np.where(layout.first.fraction[stratum] == 1, len(layout.first.sampled), stratum)
-        return (n if layout.first.of_rows else occupied(layout.psu_of_cell)), occupied(stratum)
-
-
-_MERGES: dict[str, tuple[float, np.ufunc]] = {
-    "sum": (0.0, np.add),
-    "min": (np.inf, np.fmin),
-    "max": (-np.inf, np.fmax),
-}
+        return stratum
 
 
 def _merged(aggregate: Aggregate, parts: Array, places: Array, size: int) -> Array:
-    start, merge = _MERGES[aggregate.kind]
+    start, merge = MERGES[aggregate.kind]
     values = np.full(size, start)
     with np.errstate(invalid="ignore", over="ignore"):
         merge.at(values, places, parts)
     return values
-
-
-def pooled(method: Callable[Concatenate[Survey, P], R]) -> Callable[Concatenate[Survey, P], R]:
-    """Run a method on each imputation, and pool its results. One that reads nothing imputed runs once."""
-
-    @functools.wraps(method)
-    def run(survey: Survey, /, *values: P.args, **named: P.kwargs) -> R:
-        works = [functools.partial(method, own, *values, **named) for own in survey.imputations() or [survey]]
-        if len(works) == 1:
-            return works[0]()
-        found = if_alike(works[0]) or for_each(works)
-        return found[0]._pooled(found) if len(found) > 1 else found[0]
-
-    return run

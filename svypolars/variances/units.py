@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from svypolars.engines.folds import Batch, Fold
 from svypolars.errors import SurveyError
 from svypolars.inference.arrays import Array, add_by
-from svypolars.inference.draws import Draws
-from svypolars.inference.leave_out import LeaveOut, from_moments, of_psus, of_replicates
-from svypolars.inference.procedures import DoesNotApplyError
+from svypolars.inference.leave_out import LeaveOut, from_moments, of_psus
+from svypolars.inference.procedures import DoesNotApplyError, NeedsRows
 from svypolars.variances.forms import Form
 from svypolars.variances.lonely import Lonely
 from svypolars.variances.residuals import Explained, Reading, row_residuals
 from svypolars.variances.survey import Survey
 from svypolars.weighting.matrices import Outer
-from svypolars.weighting.replicates import FactorTable, Jackknife
 from svypolars.weighting.values import add_to_units, check_unit_table
-
-# Up to this many PSUs, their totals are recovered from half-samples and bootstraps.
-_MOST_PSUS = 2_000
 
 
 def _of_rows(
@@ -54,7 +51,7 @@ def _of_rows(
             vcov, k, coefficients, np.trace(scatter, 0, 1, 2), np.square(scatter).sum(axis=(1, 2)), fourths
         )
 
-    return leave_out
+    return NeedsRows(leave_out)
 
 
 def of_totals(
@@ -67,26 +64,4 @@ def of_totals(
     if first.of_rows:
         return _of_rows(survey, reading, removed, totals, coefficients)
     psus = add_by(layout.psu_of_cell, totals, int(first.sampled.sum())) if len(layout.stages) > 1 else totals
-    return of_psus(psus, first.spread(np.arange(len(first.sampled))), coefficients, is_part)
-
-
-def of_draws(survey: Survey, draws: Draws) -> LeaveOut:
-    """Replicates that were made here give back their PSUs' totals, to first order."""
-    source, first = survey.replicates and survey.replicates.source, survey.layout.first
-    deviations = np.nan_to_num(draws.deviations)
-    if isinstance(source, Jackknife):
-        stratum = source.stratum_of_psu[source.dropped]
-        return of_psus(deviations * np.sqrt(draws.multipliers)[:, None], stratum, np.ones(len(first.sampled)), False)
-    if not isinstance(source, FactorTable) or len(source.table) > min(_MOST_PSUS, len(deviations) + len(first.sampled)):
-        return of_replicates(
-            deviations * np.sqrt(draws.multipliers)[:, None],
-            survey.sample.df or min(len(deviations) - 1, (first.sampled - 1).sum()),
-        )
-    table, stratum = source.table - 1, first.spread(np.arange(len(first.sampled)))
-    coefficients = survey.forms("design")[0].stratum_coefficients
-
-    def leave_out(whiten: Array, vcov: Array) -> float:
-        totals = np.linalg.lstsq(table.T, deviations @ whiten.T, rcond=1e-9)[0]
-        return of_psus(totals, stratum, coefficients, False)(np.eye(len(whiten)), vcov)
-
-    return leave_out
+    return partial(of_psus, psus, first.spread(np.arange(len(first.sampled))), coefficients, is_part)

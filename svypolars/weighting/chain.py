@@ -190,17 +190,6 @@ class Weights:
 
     def totals(self, engine: Engine, values: Values) -> Array:
         """Σ weight × values, with a row for each set."""
-        if not (self.source and isinstance(values, GroupedValues)):
-            return self._totals(engine, values)
-
-        def run(engine: Engine, expressions: list[Expr]) -> Array:
-            own = GroupedValues.of(expressions, values.groups, values.where)
-            return self._totals(engine, own).reshape(self.count, values.groups.size, -1)
-
-        fixed = (values.where, values.groups.code, *self.inputs)
-        return engine.side_by_side(self, fixed, values.expressions, run).reshape(self.count, -1)
-
-    def _totals(self, engine: Engine, values: Values) -> Array:
         check_table(self.count, values.width, "The table of replicate totals", "Use fewer groups or terms.")
         source, values = self.source, replace(values, where=self.rows(values.where, values.requires))
         if isinstance(source, PsuFactors) and not self.steps:

@@ -70,7 +70,7 @@ COUNTS = {"a": 1, "b": 2, "c": 3}
         (lambda d: d.filter(sv.sql("y ^ 2 > 1")), "Engines disagree"),
         (lambda d: d.filter(sv.sql("nothing > 1")), "nothing"),
         (lambda d: d.mean("y", confidence=95), "between 0 and 1"),
-        (lambda d: d.group_by("g").t_test("y"), "does not work by group"),
+        (lambda d: d.group_by("g").ratio_mean("y", "m", 2), "does not work by group"),
         (lambda d: d.t_test("y", by="g"), "compares two groups"),
         (lambda d: d.with_variance("superpopulation").mean("y"), "needs the number of PSUs"),
         (lambda d: d.glm("y ~ " + "x + " * 30_000 + "x"), "the limit is 100,000"),

@@ -155,9 +155,8 @@ def test_imputations_share_passes_and_what_they_leave_alone_is_done_once():
         return d.explain(call).count("-- Pass")
 
     for make in (design, replicated):
-        for call in (lambda d: d.group_by("g").mean("y"), lambda d: d.filter(sv.sql("y > 2")).glm("y ~ x + g").tidy()):
+        for call in (lambda d: d.group_by("g").mean("y"), lambda d: d.glm("z ~ v + g").tidy()):
             assert passes(wide(make=make), call) == passes(make(COPIES[0]), call)
-            assert passes(stacked(make=make), call) <= passes(make(COPIES[0]), call) + 3
     same(wide().glm("z ~ v").tidy(), design(ROWS).glm("z ~ v").tidy())
     same(wide().glm("z ~ v").wald_test("v").tidy("fay_1"), design(ROWS).glm("z ~ v").wald_test("v").tidy("fay_1"))
 
@@ -186,9 +185,39 @@ def test_curves_of_imputed_times_are_read_at_the_times_of_any():
 
 def test_expressions_of_whole_columns_stay_within_an_imputation():
     for d in (wide(), stacked()):
-        close(
-            d.with_columns(top=pl.col("y").max()).mean("top")["estimate"], np.mean([own["y"].max() for own in COPIES])
-        )
+        with pytest.warns(sv.SurveyWarning, match="do not vary"):
+            table = d.with_columns(top=pl.col("y").max()).mean("top")
+        close(table["estimate"], np.mean([own["y"].max() for own in COPIES]))
+
+
+@pytest.mark.parametrize("chain", [lambda d: d, lambda d: d.poststratify("k", {1: 3000, 2: 3300}).to_replicates()])
+def test_stacked_imputations_may_have_their_own_weights(on, chain):
+    copies = [own.with_columns(pl.col("w") * (1 + 0.3 * j * pl.col("b")), copy=j) for j, own in enumerate(COPIES)]
+    for call in (lambda d: d.group_by("g").mean("y"), lambda d: d.total("z"), lambda d: d.glm("z ~ v").tidy()):
+        expected = rubin([call(chain(design(own))) for own in copies])
+        close(call(chain(stacked(on(pl.concat(copies))))).select("estimate", "std_error", "df", "fmi"), expected, 1e-6)
+
+
+def test_a_stack_keeps_rows_that_only_replicates_weight(on):
+    rows = ROWS.with_columns(w=pl.when(pl.col("person") % 7 > 0).then("w").otherwise(0.0))
+    twice = stacked(on(pl.concat(rows.with_columns(pl.col("y") + j, copy=j) for j in (0, 1))), replicated)
+    each = [replicated(rows.with_columns(pl.col("y") + j)).poststratify("k", {1: 5, 2: 5}).mean("y") for j in (0, 1)]
+    close(twice.poststratify("k", {1: 5, 2: 5}).mean("y").select("estimate", "std_error", "df", "fmi"), rubin(each))
+
+
+def test_the_rows_of_an_imputed_domain_are_counted_on_average():
+    counts = [own.filter(pl.col("y") > 4.5).height for own in COPIES]
+    assert wide().filter(sv.sql("y > 4.5")).describe()["n"].item() == round(np.mean(counts))
+
+
+def test_a_method_that_cannot_be_pooled_is_refused():
+    class Fit(sv.GlmFit):
+        def slope(self):
+            return float(self.coef[1])
+
+    request = design(COPIES[0]).glm("y ~ x")._request
+    with pytest.raises(sv.SurveyError, match="slope cannot pool imputations"):
+        wide()._fit(request, Fit).slope()
 
 
 def test_a_preset_finds_plausible_values_and_leaves_other_results_alone():
@@ -212,7 +241,7 @@ def test_a_preset_finds_plausible_values_and_leaves_other_results_alone():
         (lambda on: design(on(STACKED)).with_imputations(by="copy"), "both by= and id="),
         (lambda on: stacked(on(STACKED.filter(copy=1))).mean("y"), "from 2 to"),
         (lambda on: stacked(on(STACKED[1:])).mean("y"), "differ in the values of 'person'"),
-        (lambda on: stacked(on(STACKED.with_columns(pl.col("w") + pl.col("copy")))).mean("y"), "design column 'w'"),
+        (lambda on: stacked(on(STACKED.with_columns(pl.col("h") + pl.col("copy")))).mean("y"), "design column 'h'"),
         (lambda on: stacked(on(STACKED.with_columns(pl.col("person") // 2))).mean("y"), "repeats within a copy"),
         (
             lambda on: stacked(

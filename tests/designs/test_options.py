@@ -27,6 +27,7 @@ OWNERS = [
     sv.NonlinearFit,
     sv.WeightedFit,
     sv.GroupedFit,
+    sv.GroupedTest,
     sv.Statistic,
     sv.CrossTab,
     sv.SummaryTable,
@@ -108,8 +109,10 @@ METHODS = {
         "CoxFit",
         "Predicting",
         "Tabulation",
+        "Testing",
     )
-    and name.partition(".")[2] not in ("frame", "explain", "describe", "group_by")
+    and name.partition(".")[2]
+    not in ("frame", "explain", "describe", "group_by", "rollup", "cube", "grouping_sets", "qcut")
 } | {"semiparametric": 'd.semiparametric("b ~ x", selection=sv.ByAnyCase())'}
 ROWS = DATA.with_columns(
     e=pl.int_range(pl.len()) % 4, p=0.2 + 0.4 * pl.col("c"), certain=pl.when(pl.col("h") < 2).then(2).otherwise(9)
@@ -148,7 +151,7 @@ NO_BEARING = {
     ("standard", "Estimation.count"),
     ("variance", "Design.compare_variances"),
     *((part, "Design.effective_df") for part in ("variance", "groups")),
-    *(("groups", f"Estimation.{name}") for name in ("agg", "estimate", "count")),
+    *(("groups", f"Estimation.{name}") for name in ("agg", "estimate", "count", "survival")),
 }
 
 
@@ -161,10 +164,6 @@ def test_no_method_ignores_a_part_of_the_design_in_silence(part):
             try:
                 found = errors(run(code, changed))
             except (sv.SurveyError, sv.SurveyWarning):
-                continue
-            except AttributeError as error:
-                if part != "groups" or "Each group's fit has it, as fits[key]." not in str(error):
-                    raise
                 continue
         if (part, name) not in NO_BEARING and found == errors(run(code, plain)):
             ignored.append(name)

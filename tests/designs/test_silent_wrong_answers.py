@@ -61,7 +61,7 @@ def test_integer_products_do_not_overflow(on, people):
 
 @pytest.mark.parametrize("kind", [pl.Float32, pl.Decimal(12, 3), pl.Int8, pl.Boolean], ids=str)
 def test_narrow_types_are_computed_in_float64(on, people, kind):
-    narrow = people.with_columns(pl.col("y", "x").cast(kind), pl.col("w").cast(pl.Float32))
+    narrow = people.with_columns((pl.col("y", "x") - 1).clip(0).cast(kind), pl.col("w").cast(pl.Float32))
     wide = narrow.with_columns(pl.col("y", "x", "w").cast(pl.Float64))
     statistics = sv.mean("y"), sv.ratio("y", "x"), sv.variance("y")
     same(design(on(narrow)).agg(*statistics), design(wide).agg(*statistics), 1e-11)

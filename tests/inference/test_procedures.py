@@ -6,9 +6,9 @@ from scipy import stats
 import svypolars as sv
 from svypolars.inference.distributions import mixture_tail
 from svypolars.inference.hypothesis_test import HypothesisTest, hypothesis
-from svypolars.inference.leave_out import Spread
 from svypolars.inference.multiplicity import benjamini_hochberg, holm
 from svypolars.inference.procedures import fay_outcome
+from svypolars.inference.vector import Estimated
 from tests.samples import close, clustered, design
 
 TAILS = [0.999, 0.9, 0.5, 0.05, 1e-3, 1e-6, 1e-10, 1e-15]
@@ -30,9 +30,8 @@ def test_the_mixture_of_paired_eigenvalues_is_a_sum_of_exponentials(values):
 
 
 def test_the_figures_that_graubard_and_korn_print():
-    test = hypothesis(
-        [*map(str, range(30))], np.full(30, (813.0 / 30) ** 0.5), Spread(np.eye(30)), np.eye(30), 31, None
-    )
+    tested = Estimated([*map(str, range(30))], np.full(30, (813.0 / 30) ** 0.5), np.eye(30), 31)
+    test = hypothesis(tested, np.eye(30), 31, None)
     assert round(HypothesisTest("", test, 0).tidy("f")["p_value"].item(), 2) == 0.43
     assert round(fay_outcome(25.28, 30 * 1.05, 139.69, 30).statistic, 3) == -0.497
 

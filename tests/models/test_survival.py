@@ -7,7 +7,7 @@ import pytest
 import svypolars as sv
 from svypolars.engines import folds
 from svypolars.models.cox import hazards, model
-from svypolars.variances import covariance
+from svypolars.variances import linearization
 from tests.samples import ROOT, close, clustered, design, replicated, same, with_replicates
 from tests.studies import survival as study
 
@@ -42,7 +42,7 @@ def test_without_censoring_the_curve_is_the_share_still_alive(on, make):
 def test_a_long_curve_in_small_pieces_is_its_points(monkeypatch, psu):
     d = design(ROWS, psu=psu).calibrate("z", {"Intercept": 6000, "z": 0}).group_by("k")
     joint = d.estimate(sv.survival("u", "e", entry=sv.sql("u * m / 20")))
-    monkeypatch.setattr(covariance, "_CHUNK_CELLS", 140)
+    monkeypatch.setattr(linearization, "_CHUNK_CELLS", 140)
     monkeypatch.setattr(folds, "block_rows", lambda *_: 30)
     same(d.survival("u", "e", entry=sv.sql("u * m / 20")), joint.tidy(), 1e-7)
 

@@ -163,13 +163,6 @@ def draw_imputations(rng, pipeline, read):
     return replace(pipeline, imputations=imputations, stacked=bool(rng.random() < 0.4))
 
 
-def without_wider_replicates(pipeline):
-    """Stacked imputations do not yet handle a row that only the replicates weight."""
-    rows = pipeline.rows
-    zeroed = {name: rows[name] * (rows["w"] > 0) for name in pipeline.arguments.get("replicates", ())}
-    return replace(pipeline, rows=rows | zeroed)
-
-
 def draw(seed, feature=None):
     rng = np.random.default_rng([seed, FEATURES.index(feature) + 1] if feature else seed)
     has = {name: bool(feature) and (name == feature or rng.random() < 0.2) for name in FEATURES}
@@ -195,5 +188,4 @@ def draw(seed, feature=None):
     by = pick(rng, None, "half", "region") if calls[name].by_group else None
     center = pick(rng, "estimate", "estimate", "replicate_mean")
     pipeline = Pipeline(rows, arguments, plan, steps, variance, center, by, name)
-    pipeline = draw_imputations(rng, pipeline, calls[name].columns) if has["imputations"] else pipeline
-    return without_wider_replicates(pipeline) if pipeline.stacked else pipeline
+    return draw_imputations(rng, pipeline, calls[name].columns) if has["imputations"] else pipeline

@@ -13,7 +13,7 @@ from tests.oracles.pipelines import check
 QUICK_SET = {
     None: [*range(0, 250, 25), 325, 375],
     "ordered": [0, 25],
-    "imputations": [0, 50, 75],
+    "imputations": [0, 25, 50, 75],
     "phases": [0, 25],
     "bias reduction": [0, 25, 50, 75],
 }

@@ -1,15 +1,23 @@
+import warnings
+
 import numpy as np
 import polars as pl
 import pytest
 from scipy import special, stats
 
 import svypolars as sv
+from tests.designs.test_options import DATA, METHODS, errors, run
 from tests.samples import close, clustered, design, same
 
 WHOLE = clustered(strata=3, psus=4, size=30)
 ROWS = WHOLE.filter(pl.int_range(pl.len()) % 30 < 2 + 2 * (pl.col("h") + 1) * pl.col("c") ** 1.4).with_columns(
     u=pl.col("x").mean().over("h", "c"), size=pl.col("m") + 1
 )
+REFUSED = {
+    "d.to_replicates()": "Replicates cannot give the bias_reduced",
+    "Estimation.replicated": "no influence values",
+    "semiparametric": "takes its variance from its likelihood",
+}
 
 
 def reduced(data, **changes):
@@ -110,19 +118,59 @@ def test_imputations_pool_the_reduced_variances():
     )
 
 
-@pytest.mark.parametrize(
-    ("call", "message"),
-    [
-        (lambda d: d.total("y"), "cover a total"),
-        (lambda d: d.gini("size"), "cover a gini"),
-        (lambda d: d.standardize("k", {1: 1, 2: 1}).mean("y"), "cover standardize"),
-        (lambda d: d.poststratify("k", {1: 1, 2: 1}).mean("y"), "after post-stratification"),
-        (lambda d: d.glm("y ~ x").score_test("z"), "cover score tests"),
-        (lambda d: d.glm("y ~ x").slopes("x"), "cover this method"),
-        (lambda d: d.ordinal("k ~ x").tidy(), "cover this model"),
-        (lambda d: d.to_replicates(), "Replicates cannot give the bias_reduced"),
-    ],
-)
-def test_what_it_does_not_cover_is_refused(call, message):
-    with pytest.raises(sv.SurveyError, match=message):
-        call(reduced(ROWS))
+def by_shares(values, is_total=False):
+    """The standard error and degrees of freedom of the general correction, from each row's weighted influence."""
+    unit, totals, squares = (ROWS["h"] * 4 + ROWS["c"]).to_numpy(), *np.zeros((2, 12))
+    np.add.at(totals, unit, values)
+    np.add.at(squares, unit, values**2)
+    shares = squares / squares.sum()
+    totals = totals if is_total else totals * (11 / 12) / (1 - shares.clip(max=0.75))
+    form = np.kron(np.eye(3), np.eye(4) - 1 / 4) * 4 / 3
+    spread = form * shares
+    return [np.sqrt(totals @ form @ totals), np.trace(spread) ** 2 / np.trace(spread @ spread)]
+
+
+GENERAL = {
+    "total": lambda d: d.total("y"),
+    "gini": lambda d: d.gini("size"),
+    "raked domain": lambda d: d.rake({"k": {1: 900, 2: 1000}, "b": {0: 950, 1: 950}}).filter(g="a").mean("y"),
+    "standardized": lambda d: d.standardize("k", {1: 1, 2: 3}).mean("y"),
+    "difference of margins": lambda d: d.glm("b ~ x + g", family="binomial").margins("g").compare("g")[0],
+    "cox": lambda d: d.cox("Surv(size, b) ~ u", ties="breslow").tidy(),
+}
+
+
+@pytest.mark.parametrize("name", GENERAL)
+def test_any_other_estimate_is_corrected_by_its_psus_shares(name):
+    """A row's influence is the derivative of the whole call in its weight, which replicates of one row each give."""
+    call, step = GENERAL[name], 1e-5
+    rows = ROWS.with_columns(pl.col("w").cast(float))
+
+    def moved(row):
+        return call(design(rows.with_columns(pl.col("w") * (1 + step * (pl.int_range(pl.len()) == row)))))
+
+    values = (np.array([moved(row)["estimate"][0] for row in range(rows.height)]) - moved(-1)["estimate"][0]) / step
+    close(call(reduced(rows)).select("std_error", "df").row(0), by_shares(values, name == "total"), 2e-4)
+
+
+@pytest.mark.parametrize("method", ["wald_test", "lr_test"])
+def test_a_test_of_several_terms_has_the_design_effects_of_the_null_fit(on, method):
+    """In a linear model they are the score test's."""
+    test, usual = (getattr(d.glm("y ~ x + z + v + u"), method)("z + v + u") for d in (reduced(on(ROWS)), design(ROWS)))
+    score = design(ROWS).glm("y ~ x").score_test("z + v + u")
+    assert test.recommended == "rao_scott_adjusted"
+    close(test.eigenvalues / test.eigenvalues.sum(), score.eigenvalues / score.eigenvalues.sum(), 1e-6)
+    assert not np.allclose(test.eigenvalues, usual.eigenvalues, rtol=0.01)
+
+
+@pytest.mark.parametrize("name", sorted(METHODS.keys() - REFUSED.keys()))
+def test_every_documented_call_is_covered(name):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sv.SurveyWarning)
+        assert errors(run(METHODS[name], design(DATA).with_variance("bias_reduced")))
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_what_it_cannot_serve_is_refused_by_name(name):
+    with pytest.raises((sv.SurveyError, sv.SurveyWarning), match=REFUSED[name]):
+        run(METHODS.get(name, name), design(DATA).with_variance("bias_reduced"))

@@ -103,6 +103,25 @@ def test_values_that_do_not_vary_show_no_error(kind):
         assert d.filter(pl.col("g") != "c").t_test("same", by="g").p_value is None
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda d: d.poststratify("k", {1: 1100, 2: 1300}).filter(h=0, c=0).mean("y"),
+        lambda d: d.filter(h=0, c=0).survival("m", "b", at=1),
+        lambda d: d.filter(h=0, c=0).replicated(lambda c, w: np.average(c["y"], weights=w), ["y"]),
+        lambda d: d.filter(h=0, c=0).ratio_mean("y", "w", 15),
+        lambda d: d.with_columns(twice=2 * pl.col("w")).ratio_mean("twice", "w", 15),
+        lambda d: d.with_columns(same=pl.lit(2.7)).gini("same"),
+        lambda d: d.with_columns(same=pl.lit(2.7)).std("same"),
+        lambda d: d.with_columns(same=pl.lit(2.7)).replicated(lambda c, w: w @ c["same"] / w.sum(), ["same"]),
+    ],
+)
+def test_supplied_replicates_hide_neither_one_unit_nor_one_value(call):
+    with pytest.warns(sv.SurveyWarning):
+        table = call(DESIGNS["supplied"](design(ROWS)))
+    assert (table if isinstance(table, pl.DataFrame) else table.tidy())["std_error"].to_list() == [None]
+
+
 def test_an_exact_fit_has_no_p_values():
     with pytest.warns(sv.SurveyWarning, match="fitted exactly"):
         assert design(ROWS).glm("I(2 * x + 1) ~ x + z").tidy()["p_value"].is_null().all()

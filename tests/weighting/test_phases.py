@@ -6,7 +6,8 @@ import pytest
 
 import svypolars as sv
 from svypolars.expressions.tree import KeyTable
-from svypolars.variances.covariance import linearized
+from svypolars.variances.estimand import Estimand, Influence
+from svypolars.variances.linearization import linearized
 from svypolars.variances.resolve import resolve
 from svypolars.weighting.values import GroupedValues
 from tests.samples import ROOT, close, clustered, design, replicated, same, with_replicates
@@ -97,7 +98,9 @@ def test_the_variance_is_unbiased_over_all_second_phases(kind):
     def result(d):
         survey = resolve(d.with_variance(kind)._sample)
         values = GroupedValues.of([survey.columns.number("y")], KeyTable(), survey.domain)
-        return survey.weights.totals(survey.engine, values).item(), linearized(survey, values, False).item()
+        total = survey.weights.totals(survey.engine, values).ravel()
+        estimand = Estimand(total, np.inf, lambda: Influence(values), None, None)
+        return total.item(), linearized(survey, estimand, False).vcov.item()
 
     free = np.flatnonzero(~rows["part"].to_numpy())
     each = [

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
 from svypolars.errors import SurveyError, one_of
-from svypolars.estimates.measures import Interval, Measure, Members, Rows, Steps, Target
+from svypolars.estimates.measures import Interval, Measure, Members, Steps, Target
+from svypolars.estimates.parts import Part
 from svypolars.expressions.coding import Factor
 from svypolars.expressions.columns import Columns, RowExpression
 from svypolars.expressions.tree import all_of
@@ -98,7 +99,11 @@ class Statistic(metaclass=_ByKind):
     def measure(self, members: Members) -> Measure | Steps[Measure]:
         """The estimate and its influence values."""
 
-    def own_rows(self, survey: Survey, names: Sequence[str], confidence: float, joint: bool) -> Rows:
+    def agreed(self, survey: Survey, names: Sequence[str]) -> Self:
+        """The request under which every imputation of a statistic that `has_own_rows` gives the same rows."""
+        return self
+
+    def own_rows(self, names: Sequence[str], confidence: float, survey: Survey, joint: bool) -> Part:
         """The whole table of a statistic that `has_own_rows`."""
         raise NotImplementedError
 

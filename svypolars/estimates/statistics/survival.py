@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import polars as pl
 
-from svypolars.engines.lockstep import agreed
 from svypolars.errors import SurveyError, listing, warn
 from svypolars.estimates.lifetimes import Lifetimes, Times
-from svypolars.estimates.measures import Measure, Members, Rows
+from svypolars.estimates.measures import Measure, Members
+from svypolars.estimates.parts import Part
 from svypolars.estimates.product_limit import ProductLimit
 from svypolars.estimates.statistics.base import Statistic
 from svypolars.estimates.timeline import Timeline
 from svypolars.expressions.columns import RowExpression
+from svypolars.expressions.tree import compare
 from svypolars.inference.arrays import Array, ratio
 from svypolars.inference.distributions import t_critical
 from svypolars.inference.intervals import allowance, proportion_interval, standard_errors, survival_interval
@@ -23,7 +25,9 @@ from svypolars.inference.results import estimate_table
 from svypolars.inference.vector import Estimated
 from svypolars.limits import finite
 from svypolars.sample import Sample
-from svypolars.variances.covariance import check_covariance, linearized, replicated
+from svypolars.variances.certainty import counted
+from svypolars.variances.estimand import Estimand, Influence, Replicas
+from svypolars.variances.estimators import check_covariance, estimate
 from svypolars.variances.survey import Domains, Survey
 
 # A curve that is this close to a level has reached it.
@@ -46,27 +50,25 @@ class _Curves:
     def group(self, slots: Array) -> Array:
         return self.limit.span.timeline.segments[self.limit.span.segment[slots]]
 
-    def covariance(self, slots: Array, joint: bool) -> Array:
+    def estimand(self, slots: Array) -> Estimand:
         survey, limit, group = self.survey, self.limit, self.group(slots)
-        if joint:
-            check_covariance(2 * len(slots))
-        lonely = survey.lonely(limit.where, groups=self.domains.groups)
-        lonely, scale = lonely and lonely.take(group), np.where(self.domains.varies[group, 0], 1.0, np.nan)
-        if survey.replicates:
-            deviations = limit.in_replicates(survey, survey.replicates, slots) - limit.survival[slots]
-            found = replicated(
-                survey, deviations, joint, lambda at: "a survival curve" * bool(scale[at] == 1), lonely, 1.0
-            )
-        else:
-            found, scale = (
-                linearized(survey, limit.influence(slots), joint, lonely=lonely),
-                scale * limit.survival[slots],
-            )
-        return found * (np.outer(scale, scale) if joint else scale**2)
+        lonely, values = survey.lonely(limit.where, groups=self.domains.groups), limit.survival[slots]
+        return Estimand(
+            values,
+            self.domains.df[group, 0],
+            lambda: Influence(limit.influence(slots), values),
+            lambda replicates: Replicas(limit.in_replicates(survey, replicates, slots) - values, 1.0),
+            lonely and lonely.take(group),
+            lambda at: "a survival curve" if self.domains.varies[group[at], 0] else None,
+        )
 
-    def bounds(self, slots: Array, error: Array) -> Array:
+    def varies(self, slots: Array) -> Array:
+        """1, or NaN in a group that lies in one PSU."""
+        return np.where(self.domains.varies[self.group(slots), 0], 1.0, np.nan)
+
+    def bounds(self, slots: Array, error: Array, df: Array | float) -> Array:
         """At 1 or 0 there is no variance to go by, so the bound is that of a share of `sizes` rows."""
-        share, df, n = self.limit.survival[slots], self.domains.df[self.group(slots), 0], self.sizes(slots)
+        share, df, n = self.limit.survival[slots], df + np.zeros(len(slots)), self.sizes(slots)
         found, ends = np.array(survival_interval(share, error, df, self.confidence)), (share == 0) | (share == 1)
         found[:, ends] = proportion_interval("logit", share[ends], error[ends], df[ends], n[ends], self.confidence)
         return found
@@ -79,15 +81,24 @@ class _Curves:
         sizes = self.limit.rows_at_risk[fall] / np.where(survival[slots] == 0, np.abs(survival[fall - 1]), 1.0)
         return np.where(sizes > 0, np.minimum(sizes, self.domains.n[self.group(slots), 0]), np.nan)
 
-    def rows(self, statistic: str, levels: pl.Series, slots: Array, numbers: Array, vcov: Array, times: Array) -> Rows:
-        """`numbers` are the estimates, their errors and the ends of their intervals."""
+    def part(
+        self,
+        statistic: str,
+        levels: pl.Series,
+        slots: Array,
+        numbers: Array,
+        times: Array,
+        slopes: Array,
+        vector: Estimated,
+    ) -> Part:
+        """`numbers` are the estimates, their errors and their bounds. Each moves with the curve in its slot."""
         group, count, limit = self.group(slots), len(slots), self.limit
         frame = estimate_table(
             [statistic] * count,
             [self.lifetimes.exit.label] * count,
             levels,
             **dict(zip(("estimate", "std_error", "conf_low", "conf_high"), numbers, strict=True)),
-            df=self.domains.df[group, 0],
+            df=vector.df + np.zeros(count),
             n=self.domains.n[group, 0],
         )
         known = np.isfinite(times)
@@ -96,30 +107,45 @@ class _Curves:
             "at_risk": pl.Series(np.where(known, limit.rows_at_risk[slots], np.nan), nan_to_null=True).cast(pl.Int64),
             "at_risk_weighted": pl.Series(np.where(known, limit.at_risk[slots], np.nan), nan_to_null=True),
         }
-        vector = Estimated([None] * count, numbers[0], vcov, self.domains.df[group, 0])
-        return Rows(frame.with_columns(**more), vector, self.domains.groups, group, self.lifetimes.present)
+        facts = pl.DataFrame({"scale": ["survival" * (statistic == "survival")] * count})
+        distinct, places = np.unique(slots, return_inverse=True)
+        members, vector = [self.lifetimes.present] * count, replace(vector, values=numbers[0])
+        return Part(
+            self.survey,
+            frame.with_columns(**more),
+            facts,
+            vector,
+            self.domains.groups,
+            group,
+            members,
+            self.estimand(distinct),
+            places,
+            slopes,
+        )
 
-    def points(self, slots: Array, times: Array, joint: bool) -> Rows:
+    def points(self, slots: Array, times: Array, joint: bool) -> Part:
         """Null beyond the last time observed, unless the curve has reached 0."""
         span, share = self.limit.span, self.limit.survival[slots]
         beyond = (times > self.lifetimes.latest_tie(span.last[span.segment[slots]])) & (share != 0)
         if beyond.any():
             shown = listing(dict.fromkeys(self.lifetimes.levels(times[beyond])), quoted=False)
             warn(f"Survival is null at {shown}{self.place(self.group(slots[beyond]))}, past the last time observed.")
-        known, vcov = np.where(beyond, np.nan, 1.0), self.covariance(slots, joint)
-        error = standard_errors(np.diag(vcov) if joint else vcov)
-        numbers, vcov = (
-            np.array([share, error, *self.bounds(slots, error)]) * known,
-            vcov * (np.outer(known, known) if joint else known),
-        )
-        rows = self.rows("survival", self.lifetimes.levels(times), slots, numbers, vcov, times)
+        known = np.where(beyond, np.nan, 1.0)
+        if joint:
+            check_covariance(2 * len(slots))
+        vector = estimate(self.survey, self.estimand(slots), joint).stretched(slopes := known * self.varies(slots))
+        error = standard_errors(vector.variances)
+        numbers = np.array([share, error, *self.bounds(slots, error, vector.df)]) * known
         at_end = np.where((share == 0) | (share == 1), allowance(np.nan_to_num(self.sizes(slots))), 0.0)
-        return replace(rows, vector=replace(rows.vector, allowance=at_end))
+        return self.part(
+            "survival", self.lifetimes.levels(times), slots, numbers, times, slopes, replace(vector, allowance=at_end)
+        )
 
-    def quantiles(self, steps: Array, shares: Sequence[float], joint: bool) -> Rows:
+    def quantiles(self, steps: Array, shares: Sequence[float]) -> Part:
         """The first times at which the curve and its band fall to 1 − share (Brookmeyer and Crowley 1982)."""
-        span, error = self.limit.span, standard_errors(self.covariance(steps, False))
-        lines = np.array([self.limit.survival[steps], *self.bounds(steps, error)])
+        curve = estimate(self.survey, self.estimand(steps), False).stretched(self.varies(steps))
+        span, error = self.limit.span, standard_errors(curve.variances)
+        lines = np.array([curve.values, *self.bounds(steps, error, curve.df)])
         fallen = lines[..., None] <= 1 - np.array(shares) + _SLACK
         starts = np.flatnonzero(np.diff(span.segment[steps], prepend=-1))
         first = np.minimum.reduceat(np.where(fallen, np.arange(len(steps))[:, None], len(steps)), starts, axis=1)
@@ -131,21 +157,18 @@ class _Curves:
                 f"A quantile of survival, or its upper bound and standard error, is null{self.place(group[unknown])}, "
                 "since the curve or its band does not fall that far."
             )
-        own = (high - low) / (2 * t_critical(self.confidence, self.domains.df[group, 0]))
+        df = np.asarray(curve.df)[place]
+        own = (high - low) / (2 * t_critical(self.confidence, df))
         if (tied := (own == 0) & ((error[place] > 0) | (lines[0, place] == 0))).any():
             warn(
                 f"A quantile of survival has no standard error{self.place(group[tied])}, since so many events are tied "
                 "there that its whole interval is that one time."
             )
         own = np.where(tied, np.nan, own)
-        vcov = np.square(own)
-        if joint:  # The quantiles are correlated as the curves are there.
-            distinct, position = np.unique(slots, return_inverse=True)
-            slopes = np.where(error[place] == 0, 0.0, ratio(own, error[place]))
-            vcov = self.covariance(distinct, True)[np.ix_(position, position)] * np.outer(slopes, slopes)
-            np.fill_diagonal(vcov, np.square(own))
+        # The quantiles are correlated as the curves are there.
+        slopes, vector = np.where(error[place] == 0, 0 * own, ratio(own, error[place])), Estimated((), time, own**2, df)
         levels = pl.Series([f"{share:.12g}" for share in shares] * len(starts))
-        return self.rows("survival_quantile", levels, slots, np.array([time, own, low, high]), vcov, time)
+        return self.part("survival_quantile", levels, slots, np.array([time, own, low, high]), time, slopes, vector)
 
     def place(self, groups: Array) -> str:
         table = self.domains.groups
@@ -179,24 +202,35 @@ class Survival(Statistic):
     def measure(self, members: Members) -> Measure:
         raise SurveyError("A survival curve has rows of its own, which only agg and estimate give.")
 
-    def own_rows(self, survey: Survey, names: Sequence[str], confidence: float, joint: bool) -> Rows:
+    def agreed(self, survey: Survey, names: Sequence[str]) -> Self:
+        """Imputations that differ in their events are all read at the times of any."""
+        if not survey.copies or self.at is not None or self.quantiles:
+            return self
+        lifetimes, groups = Lifetimes.of(survey.columns, *names), [*map(survey.columns.key, survey.sample.groups)]
+        ended, times = lifetimes.present & compare(lifetimes.event.value, "==", 1), []
+        for copy in survey.imputations():
+            keys = copy.engine.aggregate(
+                "find the event times", [lifetimes.exit.value, *groups], [], copy.domain & ended
+            ).keys
+            times.append(pl.DataFrame({str(place): key for place, key in enumerate(keys)}).sort(pl.all()))
+        if all(map(times[0].equals, times)):
+            return self
+        return replace(self, at=lifetimes.shown(np.unique(pl.concat(times).to_series().to_numpy())).to_list())
+
+    def own_rows(self, names: Sequence[str], confidence: float, survey: Survey, joint: bool) -> Part:
         lifetimes = Lifetimes.of(survey.columns, *names)
         where, times = survey.domain & lifetimes.present, None if self.at is None else lifetimes.numbers(self.at)
-        lifetimes.check(survey.engine, survey.replicates.rows(where) if survey.replicates else where)
-        domains = survey.count(where, groups=[*map(survey.columns.key, survey.sample.groups)])
+        lifetimes.check(survey.engine, survey.rows_in_any_set(where))
+        domains = counted(survey, where, [*map(survey.columns.key, survey.sample.groups)])
         if not domains.n.any():
             raise SurveyError(f"No row of the domain has a weight and all of {lifetimes.label}.")
         span = Timeline.read(survey, lifetimes, where, domains.groups, more=times).span()
         limit = ProductLimit.read(survey, span, where)
-        if times is None and not self.quantiles:
-            # Imputations that differ in their events are all read at the times of any.
-            each = agreed([span.times[span.events(limit.counts) > 0]], lambda found: [own[0] for own in found])
-            if not all(np.array_equal(own, each[0]) for own in each):
-                at = lifetimes.shown(np.unique(np.concatenate(each))).to_list()
-                return replace(self, at=at).own_rows(survey, names, confidence, joint)
         curves = _Curves(survey, limit, domains, confidence)
         if (few := domains.df[:, 0] <= 0).any():
             warn(f"Survival has no degrees of freedom{curves.place(np.flatnonzero(few))}, so no intervals.")
+        if (alone := ~few & ~domains.varies[:, 0]).any():
+            warn(f"Survival has no standard errors{curves.place(np.flatnonzero(alone))}: its rows lie in one unit.")
         steps = span.events(limit.counts) > 0
         if (quiet := np.add.reduceat(steps, span.starts) == 0).any():
             warn(
@@ -205,7 +239,7 @@ class Survival(Statistic):
         steps[span.starts[quiet]] = True
         slots = np.flatnonzero(steps)
         if self.quantiles:
-            found = curves.quantiles(slots, self.quantiles, joint)
+            found = curves.quantiles(slots, self.quantiles)
         elif times is not None:
             found = curves.points(span.slots_at(times).ravel(), np.tile(times, len(span.starts)), joint)
         else:
@@ -214,9 +248,9 @@ class Survival(Statistic):
             found = curves.points(slots, ends, joint)
             unknown = pl.Series(quiet[span.segment[slots]])
             found = replace(
-                found, frame=found.frame.with_columns(pl.when(~unknown).then(pl.col("^at_risk.*$")).name.keep())
+                found, table=found.table.with_columns(pl.when(~unknown).then(pl.col("^at_risk.*$")).name.keep())
             )
-        return replace(found, frame=found.frame.with_columns(term=pl.lit(self.name))) if self.name else found
+        return replace(found, table=found.table.with_columns(term=pl.lit(self.name))) if self.name else found
 
 
 def survival(

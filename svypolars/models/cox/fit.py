@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, cast
+from typing import Literal, Self, cast
 
 import numpy as np
 import polars as pl
@@ -12,13 +12,13 @@ import polars as pl
 from svypolars.caching import cached_property
 from svypolars.engines.choice import SmallTable
 from svypolars.engines.folds import Batch
-from svypolars.engines.lockstep import agreed
 from svypolars.engines.passes import run
 from svypolars.equations.constraints import places_of
 from svypolars.equations.fitting import fit_whole
 from svypolars.equations.indexed import Index
 from svypolars.equations.means import Means
-from svypolars.equations.prediction import NewRows, Scale, index_predictions, read_indices
+from svypolars.equations.pooling import tabled
+from svypolars.equations.prediction import NewRows, Predicted, Scale, index_predictions, read_indices
 from svypolars.equations.refits import Refit, replicate_rows
 from svypolars.equations.regression import Extension, Regression
 from svypolars.equations.solver import Solution
@@ -31,8 +31,9 @@ from svypolars.expressions.formula import TermsText
 from svypolars.expressions.terms import Terms
 from svypolars.expressions.tree import KeyTable
 from svypolars.expressions.variables import Variable
-from svypolars.inference.arrays import Array, mapped
-from svypolars.inference.hypothesis_test import HypothesisTest, without_variance
+from svypolars.imputations.loop import pooled
+from svypolars.inference.arrays import Array
+from svypolars.inference.hypothesis_test import HypothesisTest, untestable
 from svypolars.inference.intervals import standard_errors, survival_interval
 from svypolars.inference.pooling import SCALES
 from svypolars.inference.results import table
@@ -42,28 +43,58 @@ from svypolars.models.cox.curves import CumulativeHazard, SurvivalMeans, default
 from svypolars.models.cox.model import Cox, RiskSets
 from svypolars.models.cox.request import CoxRequest
 from svypolars.models.links import LINKS
-from svypolars.variances.covariance import draws_of, linearized
-from svypolars.variances.survey import Survey, pooled
+from svypolars.variances.estimand import Estimand, Influence, Replicas
+from svypolars.variances.estimators import estimate, without_variance
+from svypolars.variances.survey import Survey
+from svypolars.weighting.chain import Weights
 from svypolars.weighting.matrices import dense
 from svypolars.weighting.values import Values
 
 Trend = Literal["km", "identity", "log"]
 
 
-def _pooled_hazards(each: Sequence[Estimated]) -> Estimated:
-    """On the log scale, where none of them is 0."""
-    plain, logs = Estimated.pool(each), Estimated.pool([own.on(SCALES["log"]) for own in each])
-    values, positive = np.exp(logs.values), np.isfinite(logs.values)
-    return replace(
-        plain,
-        values=np.where(positive, values, plain.values),
-        vcov=np.where(positive, logs.vcov * values**2, plain.vcov),
-    )
+@dataclass(frozen=True)
+class PredictedCurves:
+    """Some rows' cumulative hazards at some times. `complete` marks those whose rows have every variable."""
+
+    hazards: Estimated
+    complete: Array
+    labels: Mapping[str, Array | pl.Series]
+    confidence: float
+
+    def _pooled(self, imputations: Sequence[PredictedCurves]) -> PredictedCurves:
+        """On the log scale, where none of them is 0."""
+        each = [curves.hazards for curves in imputations]
+        plain, logs = Estimated.pool(each), Estimated.pool([hazards.on(SCALES["log"]) for hazards in each])
+        values, positive = np.exp(logs.values), np.isfinite(logs.values)
+        values, vcov = np.where(positive, values, plain.values), np.where(positive, logs.vcov * values**2, plain.vcov)
+        return replace(self, hazards=replace(plain, values=values, vcov=vcov))
+
+    def tidy(self) -> pl.DataFrame:
+        """The chances of survival."""
+        hazards, share = self.hazards, np.exp(-self.hazards.values)
+        if (lost := self.complete & np.isnan(share)).any():
+            warn(
+                f"{lost.sum():,} prediction(s) are null: the time is past the last observed in the stratum, or the "
+                "sample has no such combination of values, or no events there."
+            )
+        if (early := share == 1).any():
+            warn(f"{early.sum():,} prediction(s) have no standard error, since they come before the first event.")
+        error = np.where(early, np.nan, share * standard_errors(hazards.variances))
+        low, high = survival_interval(share, error, hazards.df, self.confidence)
+        numbers = {"estimate": share, "std_error": error, "conf_low": low, "conf_high": high}
+        return table({**self.labels, **numbers, **({} if hazards.fmi is None else {"fmi": hazards.fmi})})
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class CoxFit(Regression):
     """A fitted proportional hazards model. Its coefficients are log hazard ratios."""
+
+    _timing: CoxFit | None = None
+    """With imputations, the one whose event times all of them report by default."""
+
+    def _pooled(self, imputations: Sequence[Self]) -> Self:
+        return super()._pooled([self, *(replace(fit, _timing=self) for fit in imputations[1:])])
 
     @cached_property
     def _model(self) -> Cox:
@@ -79,11 +110,12 @@ class CoxFit(Regression):
     def _counts(cls, solution: Solution) -> dict[str, float]:
         return {"events": cast("Cox", solution.model).span.event_count}
 
-    def _hazard(self, segments: Array, times: Times | None, until: float) -> CumulativeHazard:
+    def _hazard(self, segments: Array, times: Times | None, until: Callable[[Array], float]) -> CumulativeHazard:
         model, found = self._model, self._risk_sets
         if times is None:
-            at = default_times(model, found.hazards.events * np.isin(model.span.segment, segments), until)
-            at = agreed(at, lambda each: each[0])
+            timing = self._timing or self
+            events = timing._risk_sets.hazards.events * np.isin(timing._model.span.segment, segments)
+            at = default_times(timing._model, events, until(timing._model.span.last))
         else:
             at = model.span.timeline.lifetimes.numbers(times)
         check_table(
@@ -93,12 +125,13 @@ class CoxFit(Regression):
 
     def _means_at(self, times: Times | None) -> Means:
         last = self._model.span.last
-        hazard = self._hazard(np.arange(len(last)), times, last[np.isfinite(last)].min())
+        hazard = self._hazard(np.arange(len(last)), times, lambda exits: exits[np.isfinite(exits)].min())
         if hazard.beyond[np.isfinite(last)].any():
             warn("Some times are past the last that was observed, in a stratum at least. Survival there is unknown.")
         return SurvivalMeans(hazard)
 
-    def predict(self, data: SmallTable, *, scale: Scale = "response", confidence: Confidence = 0.95) -> pl.DataFrame:
+    @tabled
+    def predict(self, data: SmallTable, *, scale: Scale = "response", confidence: Confidence = 0.95) -> Predicted:
         """The hazard of each row of a table, relative to that at the terms' weighted means.
 
         Args:
@@ -117,32 +150,36 @@ class CoxFit(Regression):
         """The working coefficients and then the baseline, with their joint covariance."""
         survey, solution, own, model = self._survey, self._solution, self._working, self._model
         values, count, domain = np.concatenate([solution.beta, hazard.values]), hazard.slots.size, solution.domain
-        draws, vcov = None, np.full((len(values),) * 2, np.nan)
-        if survey.replicates and own.draws:
-            work = hazard.under(survey.replicates, solution.beta + own.draws.deviations)
-            moves = run(replicate_rows(survey, survey.replicates, domain), work) - hazard.values
-            draws = draws_of(survey, np.hstack([own.draws.deviations, moves]), survey.lonely(domain.where))
-            vcov = draws.covariance(True, lambda _: None)
-        elif domain.varies:
 
+        def replicas(replicates: Weights) -> Replicas:
+            assert own.draws
+            work = hazard.under(replicates, solution.beta + own.draws.deviations)
+            return Replicas(
+                np.hstack([own.draws.deviations, run(replicate_rows(survey, replicates, domain), work) - hazard.values])
+            )
+
+        def influence() -> Influence:
             def evaluate(batch: Batch) -> Array:
                 return np.hstack([model.scores(batch, solution.beta).T, dense(hazard.influence(batch))])
 
-            meat = linearized(survey, Values(len(values), domain.where, model.inputs, evaluate, 3 * len(values)), True)
             bread = np.vstack([np.eye(model.size), hazard.slopes]) @ solution.metric.bread(solution.sums.information)
-            vcov = mapped(np.hstack([bread, np.eye(len(values))[:, model.size :]]), meat)
-        # A direction of the coefficients takes the baseline with it.
-        gaps = [
-            gap._replace(directions=np.hstack([gap.directions, gap.directions @ hazard.slopes.T])) for gap in own.gaps
-        ]
-        blind = [
-            spot._replace(directions=np.hstack([spot.directions, spot.directions @ hazard.slopes.T]))
-            for spot in own.blind
-        ]
-        root = np.pad(own.root, ((0, 0), (0, count)))
-        return Estimated([None] * len(values), values, vcov, own.df, draws, gaps, root, blind=blind)
+            slopes = np.hstack([bread, np.eye(len(values))[:, model.size :]])
+            return Influence(Values(len(values), domain.where, model.inputs, evaluate, 3 * len(values)), slopes)
 
-    def survival(self, data: SmallTable, at: Times | None = None, *, confidence: Confidence = 0.95) -> pl.DataFrame:
+        def widened(directions: Array) -> Array:
+            """A direction of the coefficients takes the baseline with it."""
+            return np.hstack([directions, directions @ hazard.slopes.T])
+
+        estimand = Estimand(values, domain.df, influence, replicas, survey.lonely(domain.where))
+        return replace(
+            estimate(survey, estimand) if domain.varies else without_variance(estimand),
+            gaps=[gap._replace(directions=widened(gap.directions)) for gap in own.gaps],
+            blind=[spot._replace(directions=widened(spot.directions)) for spot in own.blind],
+            root=np.pad(own.root, ((0, 0), (0, count))),
+        )
+
+    @tabled
+    def survival(self, data: SmallTable, at: Times | None = None, *, confidence: Confidence = 0.95) -> PredictedCurves:
         """The survival curve of each row of a table. Its errors count the baseline hazard. `row` counts from 0.
 
         Args:
@@ -154,7 +191,7 @@ class CoxFit(Regression):
             d.cox("Surv(m, b) ~ x").survival(pl.DataFrame({"x": [0.0, 1.0]}), at=[1, 2])
         """
         confidence, model = confidence_level(confidence), self._model
-        (index,), strata, last = model.indices, strata_of(model), model.span.last
+        (index,), strata = model.indices, strata_of(model)
         rows = NewRows(data, self._survey.columns, {**self._factors, **strata})
         batch, complete, outside = read_indices(rows, [index])
         codes, placed = rows.batch(inputs := [factor.table.code for factor in strata.values()])
@@ -163,7 +200,7 @@ class CoxFit(Regression):
         segments, place = np.unique(np.maximum(segment, 0), return_inverse=True)
         if not len(segments):
             raise SurveyError("The table has no rows to predict for.")
-        hazard = self._hazard(segments, at, last[segments].max())
+        hazard = self._hazard(segments, at, lambda exits: exits[segments].max())
         vector, count = self._with_baseline(hazard), len(hazard.times)
         check_table(batch.size * count, len(vector.values), "The predictions' gradients", "Use fewer rows or times.")
         with np.errstate(all="ignore"):
@@ -177,22 +214,9 @@ class CoxFit(Regression):
             gradient[np.arange(len(which)), model.size + which] = risk
         gradient[np.isnan(cumulative)] = 0
         found = vector.combined(gradient, ["a prediction"] * len(which), cumulative, joint=False)
-        found = agreed(found, _pooled_hazards)
-        share = np.exp(-found.values)
-        if (lost := np.repeat(complete, count) & np.isnan(share)).any():
-            warn(
-                f"{lost.sum():,} prediction(s) are null: the time is past the last observed in the stratum, or the "
-                "sample has no such combination of values, or no events there."
-            )
-        if (early := share == 1).any():
-            warn(f"{early.sum():,} prediction(s) have no standard error, since they come before the first event.")
-        error = np.where(early, np.nan, share * standard_errors(found.variances))
-        lifetimes = model.span.timeline.lifetimes
-        low, high = survival_interval(share, error, found.df, confidence)
-        numbers = {"estimate": share, "std_error": error, "conf_low": low, "conf_high": high}
-        numbers |= {} if found.fmi is None else {"fmi": found.fmi}
-        times = lifetimes.shown(np.tile(hazard.times, batch.size))
-        return table({"row": np.repeat(np.arange(batch.size), count), "time": times, **numbers})
+        times = model.span.timeline.lifetimes.shown(np.tile(hazard.times, batch.size))
+        labels: dict[str, Array | pl.Series] = {"row": np.repeat(np.arange(batch.size), count), "time": times}
+        return PredictedCurves(found, np.repeat(complete, count), labels, confidence)
 
     def _trend(self, transform: Trend) -> Array:
         """By slot, with mean 0 and variance 1 over the events."""
@@ -256,5 +280,5 @@ def logrank_test(survey: Survey, lifetimes: Lifetimes, by: str, strata: Sequence
     levels_to_compare(survey, by, fit._solution.domain.where, False)
     extension = fit._extension(Terms((("group",),), {"group": group}, (), True))
     test = fit._tested(extension, f"Log-rank test of {lifetimes.label} by {group.label!r}", None, None)
-    hypothesis = without_variance(test._hypothesis, unseen_level(survey, [by], fit._solution.domain.where))
+    hypothesis = untestable(test._hypothesis, unseen_level(survey, [by], fit._solution.domain.where))
     return replace(test, _hypothesis=hypothesis, _about="one-step log hazard ratio")

@@ -101,7 +101,7 @@ class CoxRequest(Specification):
 
     def read(self, survey: Survey, groups: Sequence[Expr], extra: Sequence[Terms] = (), where: Expr = TRUE) -> Frame:
         rows = survey.domain & self.present(extra) & where
-        self.lifetimes.check(survey.engine, survey.replicates.rows(rows) if survey.replicates else rows)
+        self.lifetimes.check(survey.engine, survey.rows_in_any_set(rows))
         frame = super().read(survey, groups, extra, where)
         return CoxFrame(**vars(frame), timeline=Timeline.read(survey, self.lifetimes, rows, frame.groups, self.strata))
 

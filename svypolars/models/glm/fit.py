@@ -13,8 +13,8 @@ import polars as pl
 from svypolars.engines.choice import SmallTable
 from svypolars.engines.copies import if_alike
 from svypolars.equations.means import IndexMeans, Means
-from svypolars.equations.pooling import on_each, pools_itself
-from svypolars.equations.prediction import NewRows, Scale, index_predictions
+from svypolars.equations.pooling import on_each, pools_itself, tabled
+from svypolars.equations.prediction import NewRows, Predicted, Scale, index_predictions
 from svypolars.equations.regression import Regression
 from svypolars.errors import SurveyError, chosen
 from svypolars.expressions.coding import term_label
@@ -36,7 +36,8 @@ class GlmFit(Regression):
     def _means(self) -> Means:
         return IndexMeans(self._model, 1, link=self._model.quasi.link)
 
-    def predict(self, data: SmallTable, *, scale: Scale = "response", confidence: Confidence = 0.95) -> pl.DataFrame:
+    @tabled
+    def predict(self, data: SmallTable, *, scale: Scale = "response", confidence: Confidence = 0.95) -> Predicted:
         """The mean for each row of a table, in order.
 
         Args:
@@ -49,7 +50,7 @@ class GlmFit(Regression):
         """
         link = self._model.quasi.link if chosen(scale, Scale, "scale") == "response" else None
         rows = NewRows(data, self._survey.columns, self._factors)
-        return index_predictions(rows, self._model, self._working, 0, link, confidence)
+        return index_predictions(rows, self._model, self._working, 0, link, confidence, self._frame.is_risk)
 
     @on_each
     def _alone(self, added: Terms) -> HypothesisTest:
@@ -67,11 +68,12 @@ class GlmFit(Regression):
         Example:
             d.glm("y ~ x").score_scan(["z", "v", "g"])
         """
-        columns = self._survey.columns
+        first = self._ordinary[0]
+        columns = first._survey.columns
         if isinstance(candidates, pl.Expr):
-            candidates = self._survey.sample.select(candidates)
+            candidates = first._survey.sample.select(candidates)
         if isinstance(candidates, str):
-            together = self._added(candidates)
+            together = first._added(candidates)
             pairs = [(term_label(term, together.variables), together.only(term)) for term in together.terms]
         else:
             pairs = (
@@ -80,10 +82,10 @@ class GlmFit(Regression):
         if not pairs:
             raise SurveyError("score_scan takes a list of columns or terms, a formula's right side or a selector.")
 
-        null = Null(self._survey, self._request, self._model, self._solution)
+        null = Null(first._survey, self._request, first._model, first._solution)
         work = functools.partial(scan, null, pairs, self._alone)
         if not self._imputations:
             return work()
         # Each candidate's test is pooled by itself, unless nothing in the scan is imputed.
-        first = functools.partial(scan, null, pairs, self._imputations[0]._alone)
-        return ((if_alike(first) if self._alike else []) or [work(shared=False)])[0]
+        alike = [] if self._is_pooled else if_alike(functools.partial(scan, null, pairs, first._alone))
+        return alike[0] if alike else work(shared=False)

@@ -99,6 +99,9 @@ class GlmRequest(Specification):
     def check_range(self, least: float, most: float) -> None:
         self.quasi.check_response(self.responses[0].label, least, most)
 
+    def is_risk(self, least: float, most: float) -> bool:
+        return tuple(self.quasi.family.bounds) == (0, 1) or super().is_risk(least, most)
+
     def model(self, frame: Frame, domain: Domain, factors: Mapping[str, Factor]) -> Glm:
         index = Index(self.terms[0].columns(factors), self.terms[0].offset, source=0)
         return Glm(quasi=self.quasi, response=frame.outcomes[0], outcomes=frame.outcomes, indices=(index,))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NoReturn
 
 import numpy as np
 import polars as pl
@@ -22,14 +21,15 @@ from svypolars.expressions.tree import ONE, when
 from svypolars.expressions.variables import Variable
 from svypolars.inference.arrays import Array, inverse, ratio, unit_scale, whitener
 from svypolars.inference.distributions import t_two_sided
-from svypolars.inference.hypothesis_test import HypothesisTest, hypothesis
-from svypolars.inference.leave_out import Spread
+from svypolars.inference.hypothesis_test import HypothesisTest, hypothesis, no_perturbation
 from svypolars.inference.multiplicity import benjamini_hochberg, holm
 from svypolars.inference.results import table
+from svypolars.inference.vector import Estimated
 from svypolars.models.glm.model import Glm
-from svypolars.variances.covariance import draws_of, linearized_spread, replicated
+from svypolars.variances.estimand import Estimand, Influence, Replicas
+from svypolars.variances.estimators import estimate
 from svypolars.variances.survey import Survey
-from svypolars.variances.units import of_draws
+from svypolars.weighting.chain import Weights
 from svypolars.weighting.values import Values
 
 # Candidates of one column need only variances, and those of several need covariances, so fewer fit in a pass.
@@ -59,11 +59,9 @@ class _Candidate:
 class _Scores:
     """Scores of added columns, with their design and naive covariances (or only the diagonals)."""
 
-    score: Array
-    design: Spread
+    score: Estimated
     naive: Array
     before_projection: Array
-    is_centred: bool
 
 
 def _cross_products(fit: Null, columns: Sequence[ModelColumn], joint: bool) -> Fold:
@@ -105,43 +103,32 @@ def _score(fit: Null, columns: Sequence[ModelColumn], joint: bool) -> _Scores:
             explained @ added[:, expected].T if joint else np.sum(explained * added[:, expected], axis=1)
         )
         score = added[:, 0] - projection @ own[:, 0]
-    if survey.replicates:
+
+    def replicas(replicates: Weights) -> Replicas:
         # A candidate may be named like a column of the null model.
         full = model.adding({0: [replace(column, name=f"+{place}") for place, column in enumerate(columns)]})
-        restriction = Restriction.adding(null, full)
-        scores = replicate_scores(survey, survey.replicates, restriction, fit.request.observed, fit.request.refit)
-        design = Spread(np.full_like(naive, np.nan))
-        if scores is not None:
-            deviations = scores[:, size:] - scores[:, :size] @ model.raw(projection).T - score
-            vcov = replicated(survey, deviations, joint, lambda _: None, lonely := survey.lonely(where))
-            design = Spread(vcov, of_draws(survey, draws_of(survey, deviations, lonely)))
-    else:
-        centre = np.where(finite, score, 0.0)[:, None] / null.sums.weight
-
-        def evaluate(batch: Batch) -> Array:
-            gradient, residual = model.estimating_function(batch, null.beta)
-            values = fill(columns, batch)
-            for start in range(0, len(values), _COLUMNS_IN_CACHE):
-                part = slice(start, start + _COLUMNS_IN_CACHE)
-                values[part] -= projection[part] @ gradient
-                values[part] *= residual
-            return (values - centre if survey.is_superpopulation else values).T
-
-        design = linearized_spread(
-            survey, Values(len(columns), where, (*model.inputs, *inputs_of(columns)), evaluate, len(columns)), joint
+        scores, failed = replicate_scores(
+            survey, replicates, Restriction.adding(null, full), fit.request.observed, fit.request.refit
         )
-    scale = null.scale(null.sums)
-    return _Scores(
-        score, design, scale * naive, scale * (np.diag(squares) if joint else squares), survey.takes_residuals
-    )
+        return Replicas(scores[:, size:] - scores[:, :size] @ model.raw(projection).T - score, unknown=failed)
+
+    def evaluate(batch: Batch) -> Array:
+        gradient, residual = model.estimating_function(batch, null.beta)
+        values = fill(columns, batch)
+        for start in range(0, len(values), _COLUMNS_IN_CACHE):
+            part = slice(start, start + _COLUMNS_IN_CACHE)
+            values[part] -= projection[part] @ gradient
+            values[part] *= residual
+        return values.T
+
+    values = Values(len(columns), where, (*model.inputs, *inputs_of(columns)), evaluate, len(columns))
+    influence, scale = Influence(values, centre=np.where(finite, score, 0.0) / null.sums.weight), null.scale(null.sums)
+    estimand = Estimand(score, null.domain.df, lambda: influence, replicas, survey.lonely(where), under_null=True)
+    return _Scores(estimate(survey, estimand, joint), scale * naive, scale * (np.diag(squares) if joint else squares))
 
 
 def _row(test: HypothesisTest) -> _Row:
     return (*test._outcomes([test.recommended])[0], test.n)
-
-
-def _no_refits() -> NoReturn:
-    raise SurveyError("A scan does not offer Fay's procedures.")
 
 
 def _rows(null: Solution, candidates: Sequence[_Candidate], found: _Scores, joint: bool) -> Iterator[tuple[int, _Row]]:
@@ -150,9 +137,9 @@ def _rows(null: Solution, candidates: Sequence[_Candidate], found: _Scores, join
     if not joint:
         with np.errstate(invalid="ignore"):
             clear = (found.naive * WELL_CONDITIONED > found.before_projection) & (
-                found.design.vcov > 1e-12 * found.naive
+                found.score.vcov > 1e-12 * found.naive
             )
-        statistics = ratio(found.score**2, np.where(clear, found.design.vcov, 1.0))
+        statistics = ratio(found.score.values**2, np.where(clear, found.score.vcov, 1.0))
         for candidate, statistic, p, good in zip(
             candidates, statistics, t_two_sided(statistics**0.5, df), clear, strict=True
         ):
@@ -165,10 +152,9 @@ def _rows(null: Solution, candidates: Sequence[_Candidate], found: _Scores, join
         naive, scale = found.naive[part, part], unit_scale(np.diag(found.before_projection[part]))
         if np.isfinite(naive).all() and np.linalg.eigvalsh(naive * np.outer(scale, scale))[0] * WELL_CONDITIONED > 1:
             names = [column.name for column in candidate.columns]
-            test = hypothesis(
-                names, found.score[part], found.design.at(part), whitener(naive), df, _no_refits, is_score=True
-            )
-            yield candidate.place, _row(HypothesisTest("", replace(test, is_centred=found.is_centred), n))
+            tested = found.score.at(np.arange(part.start, part.stop), names)
+            test = hypothesis(tested, whitener(naive), df, no_perturbation("the test is part of a scan"))
+            yield candidate.place, _row(HypothesisTest("", replace(test, is_score=True), n))
 
 
 def _batches(candidates: Sequence[_Candidate], joint: bool) -> Iterator[list[_Candidate]]:
@@ -226,7 +212,7 @@ def scan(
     if null.domain.df <= 0:
         raise SurveyError("The model's domain has no degrees of freedom, so nothing can be tested.")
     # Rows that only replicates weight may have nulls or levels that the shared passes would not see.
-    shared &= not (len(null.lost) or (fit.survey.replicates and fit.survey.replicates.reach))
+    shared &= not (len(null.lost) or fit.survey.rows_in_any_set(null.domain.where) != null.domain.where)
     complete = _complete(fit.survey, null, fit.request.terms[0], [terms for _, terms in candidates]) if shared else []
     rows: dict[int, _Row] = {}
     for joint in (False, True):

@@ -16,20 +16,21 @@ from svypolars.engines.passes import run
 from svypolars.equations import solver
 from svypolars.equations.base import Wanted, WeightSets
 from svypolars.equations.certainty import blind_spots
-from svypolars.equations.covariance import from_refits, on_working, vector_of
+from svypolars.equations.covariance import on_working, vector_of, with_gaps
 from svypolars.equations.fitting import fit_whole
-from svypolars.equations.refits import Refits, Shifted, perturbation, refit_all, refits_of
+from svypolars.equations.refits import Shifted, perturbation, refit_all, refits_of
 from svypolars.equations.solver import Solution
 from svypolars.errors import SurveyError
 from svypolars.expressions.tree import ONE, Expr, when
+from svypolars.imputations.loop import pooled
 from svypolars.inference.arrays import Array, inverse, mapped, quadratic, whitener
-from svypolars.inference.hypothesis_test import HypothesisTest, with_units
-from svypolars.inference.procedures import Hypothesis
+from svypolars.inference.hypothesis_test import HypothesisTest, hypothesis
 from svypolars.inference.vector import Estimated
 from svypolars.models.glm.fit import GlmFit
 from svypolars.models.glm.model import GlmRequest
-from svypolars.variances.covariance import linearized_spread
-from svypolars.variances.survey import Survey, pooled
+from svypolars.variances.estimand import Estimand, Influence, Replicas
+from svypolars.variances.estimators import estimate
+from svypolars.variances.survey import Survey
 from svypolars.weighting.chain import Weights
 from svypolars.weighting.values import Values
 
@@ -81,22 +82,23 @@ def _difference(survey: Survey, weighted: Solution, plain: Solution) -> Estimate
     model, where, theta = weighted.model, weighted.domain.where, weighted.beta - plain.beta
     if not weighted.domain.varies:
         return replace(vector_of(weighted), values=theta)
-    if survey.replicates:
-        first = refits_of(survey, survey.replicates, weighted, "full", False)
-        second = run(survey.engine.rows(where), refit_all(plain, _Power(survey.replicates, 0)))
+
+    def replicas(replicates: Weights) -> Replicas:
+        first = refits_of(survey, replicates, weighted, "full", False)
+        second = run(survey.engine.rows(where), refit_all(plain, _Power(replicates, 0)))
         # Both fits have the same rows, and so the same gaps, unless one of them failed.
         gaps = first.gaps + [gap for gap in second.gaps if second.failed[gap.replicate]]
-        both = Refits(first.betas - (second.betas - plain.beta), gaps, first.failed | second.failed)
-        return replace(from_refits(survey, weighted, both, survey.lonely(where)), values=theta)
+        return Replicas(first.betas - second.betas - theta, gaps=gaps)
 
-    def influence(fit: Solution, sign: float) -> Values:
+    def values(fit: Solution, sign: float) -> Values:
         bread = sign * fit.metric.bread(fit.sums.information)
         return Values(
             model.size, where, model.inputs, lambda rows: (bread @ model.scores(rows, fit.beta)).T, 4 * model.size
         )
 
-    spread = linearized_spread(survey, influence(weighted, 1), joint=True, direct=influence(plain, -1))
-    return replace(vector_of(weighted, spread.vcov), values=theta, leave_out=spread.leave_out)
+    influence = Influence(values(weighted, 1), direct=values(plain, -1))
+    vector = estimate(survey, Estimand(theta, weighted.domain.df, lambda: influence, replicas, survey.lonely(where)))
+    return replace(with_gaps(weighted, vector), blind=blind_spots(survey, weighted))
 
 
 @pooled
@@ -136,7 +138,7 @@ def weights_test(survey: Survey, request: GlmRequest) -> HypothesisTest:
         explained = quadratic(inverse(directions @ found.covariance @ directions.T), (first - second) @ directions.T)
         return explained / dispersion(found, explained)
 
-    difference = replace(_difference(survey, weighted, plain), blind=blind_spots(survey, weighted))
+    difference = _difference(survey, weighted, plain)
     if not (scale := dispersion(gap, np.square(directions @ difference.values).sum(keepdims=True))[0]) > 0:
         raise SurveyError("The model fits the response exactly, so there is nothing to test.")
     basis = on_working(model)
@@ -144,24 +146,10 @@ def weights_test(survey: Survey, request: GlmRequest) -> HypothesisTest:
     shown = np.flatnonzero(~difference.undetermined(basis))
     names, terms = (tuple(labels[place] for place in shown) for labels in (model.names, model.terms))
     matrix = np.vstack([(basis * moves[:, None])[shown], directions / np.sqrt(scale)])
-    both, own, white = (
-        difference.combined(matrix, [*names, *[None] * len(directions)]),
-        slice(len(shown)),
-        slice(len(shown), None),
-    )
-    perturb = perturbation(survey, weighted, statistic)
-    test = Hypothesis(
-        names,
-        both.values[own],
-        both.vcov[own, own],
-        both.values[white],
-        both.vcov[white, white],
-        domain.df,
-        terms,
-        perturb,
-        root=matrix[white] @ np.linalg.pinv(matrix[own]),
-    )
-    test = with_units(test, difference.leave_out, matrix[white])
+    both, count = difference.combined(matrix, [*names, *[None] * len(directions)]), len(shown)
+    tested, white = both.at(np.arange(count), names), both.at(np.arange(count, len(matrix)), ())
+    root, perturb = matrix[count:] @ np.linalg.pinv(matrix[:count]), perturbation(survey, weighted, statistic)
+    test = hypothesis(tested, root, domain.df, perturb, terms, white)
     beside = {"weighted": model.raw(weighted.beta)[shown], "unweighted": model.raw(plain.beta)[shown]}
     return HypothesisTest(
         f"Test of whether the weights matter in {request.formula}", test, domain.n, beside, "difference"

@@ -15,7 +15,8 @@ from svypolars.engines.folds import Batch
 from svypolars.engines.passes import run
 from svypolars.equations.fitting import fit_whole
 from svypolars.equations.means import IndexMeans, Means
-from svypolars.equations.prediction import NewRows, Scale, index_predictions
+from svypolars.equations.pooling import tabled
+from svypolars.equations.prediction import NewRows, Predicted, Scale, index_predictions
 from svypolars.equations.regression import Regression
 from svypolars.equations.solver import Solution
 from svypolars.errors import SurveyError, chosen, one_of
@@ -59,9 +60,10 @@ class ResponseFit(Regression):
         nodes, masses = normal_grid(4 * np.exp(2 * self.coef[model.parts[1].start]))
         return IndexMeans(model, 2, lambda etas: masses[None] @ inverse(etas[0] + np.outer(nodes, np.exp(etas[1]))))
 
+    @tabled
     def predict(
         self, data: SmallTable, *, response: str | None = None, scale: Scale = "response", confidence: Confidence = 0.95
-    ) -> pl.DataFrame:
+    ) -> Predicted:
         """The mean for each row of a table; with a random intercept, for a cluster whose intercept is 0.
 
         Args:
@@ -77,7 +79,7 @@ class ResponseFit(Regression):
         place = labels.index(one_of(labels[0] if response is None else response, labels, "response"))
         link = model.link if chosen(scale, Scale, "scale") == "response" else None
         rows = NewRows(data, self._survey.columns, self._factors)
-        return index_predictions(rows, model, self._working, place, link, confidence)
+        return index_predictions(rows, model, self._working, place, link, confidence, self._frame.is_risk)
 
     def _heading(self) -> str:
         size = f"{self._size[0]:,} rows{self._over}"

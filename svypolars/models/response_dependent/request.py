@@ -26,7 +26,7 @@ from svypolars.models.response_dependent.gaussian import Gaussian
 from svypolars.models.response_dependent.options import Dependence, OddsRatio, RandomIntercept
 from svypolars.models.response_dependent.poisson import Poisson
 from svypolars.models.response_dependent.weighted import Response, Weighted
-from svypolars.variances.forms import has_population
+from svypolars.variances.forms import SUPERPOPULATION, has_population
 from svypolars.variances.survey import Survey
 
 ResponseFamily = Literal["binomial", "gaussian", "poisson"]
@@ -120,7 +120,7 @@ class WeightedRequest(Specification):
 
     def read(self, survey: Survey, groups: Sequence[Expr], extra: Sequence[Terms] = (), where: Expr = TRUE) -> Frame:
         """Unless the design says otherwise, the variance is equation 3.13 wherever the strata's sizes are given."""
-        if survey.is_superpopulation:
+        if survey.sample.variance in SUPERPOPULATION:
             survey = with_population(survey)
         elif not (survey.replicates or survey.sample.chosen_variance) and has_population(survey.layout):
             survey = replace(survey, sample=replace(survey.sample, chosen_variance="scott_wild"))

@@ -1,0 +1,200 @@
+"""The methods of a design that test hypotheses. Each is declared once, and on a grouped design tests every group."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+
+from svypolars.designs.declaring import tests
+from svypolars.designs.estimation import Estimation
+from svypolars.errors import SurveyError
+from svypolars.estimates import mean_tests, table_tests
+from svypolars.estimates.lifetimes import Lifetimes
+from svypolars.estimates.standardized_tests import standardized_test
+from svypolars.expressions.columns import ColumnInput, RowExpression, flattened
+from svypolars.expressions.formula import FormulaText
+from svypolars.inference.arrays import Array
+from svypolars.inference.grouped import GroupedTest
+from svypolars.inference.hypothesis_test import HypothesisTest
+from svypolars.limits import finite
+from svypolars.models.cox.fit import logrank_test
+from svypolars.models.families import FamilyChoice
+from svypolars.models.glm.model import GlmRequest
+from svypolars.models.glm.weights_test import weights_test
+from svypolars.models.links import Link, LinkName
+from svypolars.sample import Sample
+from svypolars.variances.estimators import compares_estimates
+from svypolars.variances.groups import on_each_group
+from svypolars.variances.resolve import resolve
+from svypolars.variances.survey import Survey
+
+
+def _tested(sample: Sample, test: Callable[[Survey], HypothesisTest], *, standardizes: bool = False) -> HypothesisTest:
+    """The test of the whole domain, or of each group."""
+    survey = resolve(sample, standardizes=standardizes)
+    return cast("HypothesisTest", GroupedTest(*on_each_group(survey, test, "test"))) if sample.groups else test(survey)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Testing(Estimation):
+    """See `Design`."""
+
+    def _bound(
+        self, method: str, values: Sequence[RowExpression], *, one_each: bool = True, labels: int = 0
+    ) -> tuple[Sample, list[str]]:
+        """The last `labels` of the columns name classes, and the others hold numbers."""
+        sample, names = self._sample.bind(values)
+        if not names or (one_each and len(names) != len(values)):
+            raise SurveyError(f"{method} needs {'one column in each place' if names else 'at least one column'}.")
+        for place, name in enumerate(names):
+            (sample.columns.number if place < len(names) - labels else sample.columns.key)(name)
+        return sample, names
+
+    @tests
+    def weights_test(
+        self, formula: FormulaText, *, family: FamilyChoice = "gaussian", link: LinkName | Link | None = None
+    ) -> HypothesisTest:
+        """Test whether the weighted and unweighted fits estimate the same thing. `components()` shows both.
+
+        Args:
+            formula: The response and terms, such as "y ~ x + C(g)".
+            family: The response's distribution.
+            link: A link in place of the family's own.
+
+        Example:
+            d.weights_test("y ~ x")
+        """
+        request = GlmRequest.of(self._sample.columns, formula, family, link)
+        return _tested(self._sample, lambda survey: weights_test(survey, request))
+
+    @tests
+    def means_test(self, null: Mapping[str, float]) -> HypothesisTest:
+        """Test that several means all have given values, on the rows that have every column.
+
+        Args:
+            null: Each column, with its mean under the null hypothesis.
+
+        Example:
+            d.means_test({"x": 0, "z": 0})
+        """
+        if not isinstance(null, Mapping):
+            raise SurveyError("means_test takes a dict from columns to their means under the null hypothesis.")
+        values = np.array([finite(value, f"The mean of {name!r}") for name, value in null.items()])
+        sample, names = self._bound("means_test", list(null))
+        return _tested(sample, lambda survey: mean_tests.means_test(survey, names, values))
+
+    @tests
+    def t_test(self, column: RowExpression, by: RowExpression | None = None, *, null: float = 0.0) -> HypothesisTest:
+        """Test a mean, or the difference between two groups' means.
+
+        Args:
+            column: The column whose mean is tested.
+            by: A column with two values. The difference is the second group's mean less the first's.
+            null: The mean or the difference under the null hypothesis.
+
+        Example:
+            d.t_test("y", by="k")
+        """
+        null = finite(null, "null")
+        groups = [] if by is None else [by]
+        sample, (name, *others) = self._bound("t_test", [column, *groups], labels=len(groups))
+
+        def test(survey: Survey) -> HypothesisTest:
+            if compares_estimates(survey):
+                return standardized_test(survey, name, next(iter(others), None), null, exactly_two=True)
+            if by is None:
+                return mean_tests.means_test(survey, [name], np.array([null]))
+            return mean_tests.groups_test(survey, name, others[0], null, exactly_two=True)
+
+        return _tested(sample, test, standardizes=True)
+
+    @tests
+    def rank_test(self, column: RowExpression, by: RowExpression) -> HypothesisTest:
+        """Test that groups have the same mean rank: Wilcoxon's test for two, and Kruskal and Wallis's for more.
+
+        Args:
+            column: Numbers, dates or an Enum.
+            by: The column of groups.
+
+        Example:
+            d.rank_test("y", by="g")
+        """
+        sample, names = self._bound("rank_test", [column, by], labels=2)
+        return _tested(sample, lambda survey: mean_tests.rank_test(survey, *names))
+
+    @tests
+    def logrank_test(
+        self,
+        time: RowExpression,
+        event: RowExpression,
+        by: RowExpression,
+        *,
+        entry: RowExpression | None = None,
+        strata: ColumnInput = (),
+    ) -> HypothesisTest:
+        """Test that groups have the same survival curve.
+
+        Args:
+            time: When each row's follow-up ends.
+            event: Whether it ends by the event: 0 or 1, or Boolean.
+            by: The column of groups.
+            entry: When each row's follow-up starts, if some enter late.
+            strata: Columns within whose classes the groups are compared.
+
+        Example:
+            d.logrank_test("m", "b", by="g")
+        """
+        times = [time, event, *([] if entry is None else [entry])]
+        values = [*times, by, *flattened([strata])]
+        sample, names = self._bound("logrank_test", values, labels=len(values))
+        group, *classes = names[len(times) :]
+        lifetimes = Lifetimes.of(sample.columns, *names[: len(times)])
+        return _tested(sample, lambda survey: logrank_test(survey, lifetimes, group, classes))
+
+    @tests
+    def independence_test(self, first: RowExpression, second: RowExpression) -> HypothesisTest:
+        """Test that two categorical columns are independent.
+
+        Args:
+            first: One column.
+            second: The other.
+
+        Example:
+            d.independence_test("g", "k")
+        """
+        sample, names = self._bound("independence_test", [first, second], labels=2)
+        return _tested(sample, lambda survey: table_tests.independence_test(survey, *names))
+
+    @tests
+    def goodness_of_fit_test(
+        self, column: RowExpression, proportions: Mapping[Any, float] | Sequence[float] | None = None
+    ) -> HypothesisTest:
+        """Test the shares of a column's levels.
+
+        Args:
+            column: A categorical column.
+            proportions: The shares under the null hypothesis, by level or in the levels' order; by default all equal.
+
+        Example:
+            d.goodness_of_fit_test("g", {"a": 0.3, "b": 0.3, "c": 0.4})
+        """
+        sample, names = self._bound("goodness_of_fit_test", [column], labels=1)
+        return _tested(sample, lambda survey: table_tests.goodness_of_fit_test(survey, names[0], proportions))
+
+    @tests
+    def quadratic_test(self, means: ColumnInput, theta: Callable[[Array], Any], metric: Any) -> HypothesisTest:
+        """Test θ(μ) = 0 for the means μ of some columns, with the naive statistic n θ' M θ.
+
+        Args:
+            means: The columns.
+            theta: From the array of their means to the tested vector.
+            metric: M, as a function of the same array or as a fixed matrix.
+
+        Example:
+            d.quadratic_test(["x", "z"], lambda means: means[0] - means[1], [[0.5]])
+        """
+        sample, names = self._bound("quadratic_test", flattened([means]), one_each=False)
+        return _tested(sample, lambda survey: mean_tests.quadratic_test(survey, names, theta, metric))

@@ -1,0 +1,1 @@
+"""Imputations: a view of the table for each, the loop over those, and the pooling of its results."""

@@ -1,0 +1,57 @@
+"""Runs a method on each imputation in turn, and pools the results by their type."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import numpy as np
+import polars as pl
+
+from svypolars.engines.copies import for_each, if_alike
+from svypolars.errors import SurveyError
+from svypolars.variances.survey import Survey
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _are_equal(first: Any, other: Any) -> bool:
+    if isinstance(first, pl.DataFrame | pl.Series):
+        return first.equals(other)
+    with contextlib.suppress(TypeError, ValueError):
+        return bool(np.array_equal(first, other))
+    return False
+
+
+def pool(results: Sequence[T], method: str) -> T:
+    """One result from each imputation's. A type without a rule for that is refused, unless all its values are equal."""
+    first, *rest = results
+    if rest and hasattr(type(first), "_pooled"):
+        return first._pooled(results)  # type: ignore[attr-defined]
+    if not all(_are_equal(first, other) for other in rest):
+        raise SurveyError(
+            f"{method} cannot pool imputations, since its {type(first).__name__} has no variance to pool by. "
+            "Call it on one imputation at a time."
+        )
+    return first
+
+
+def on_imputations(works: Sequence[Callable[[], T]], method: str, *, may_be_alike: bool = True) -> T:
+    """The pooled result of each imputation's work. Work that reads nothing imputed is done once."""
+    return (
+        works[0]() if len(works) == 1 else pool((if_alike(works[0]) if may_be_alike else []) or for_each(works), method)
+    )
+
+
+def pooled(method: Callable[Concatenate[Survey, P], T]) -> Callable[Concatenate[Survey, P], T]:
+    """Make a function of a survey work on one with imputations."""
+
+    @functools.wraps(method)
+    def run(survey: Survey, /, *values: P.args, **named: P.kwargs) -> T:
+        works = [functools.partial(method, copy, *values, **named) for copy in survey.imputations() or [survey]]
+        return on_imputations(works, method.__name__)
+
+    return run

@@ -1,0 +1,159 @@
+"""Bell and McCaffrey's adjusted totals for means, ratios and regressions, from one pass for each PSU's small sums."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from svypolars.engines.folds import Batch, Fold
+from svypolars.expressions.tree import ONE, Expr, compare, when
+from svypolars.inference.arrays import Array, inverse, ratio, times
+from svypolars.inference.bias_reduction import Correction, satterthwaite
+from svypolars.variances.estimand import Influence, LeastSquares, Ratios
+from svypolars.variances.survey import Survey
+from svypolars.weighting.matrices import Outer, dense
+from svypolars.weighting.values import GroupedValues, Values, add_to_units, check_unit_table, unit_totals
+
+# With this many rows of a block in each PSU, a product for each PSU is quicker than one sparse product.
+_MANY_ROWS = 16
+
+Working = tuple[Array, Array, Array]
+"""The d, V and C whose diag(d) + VCV' is the covariance of an estimate's PSU totals under the working model."""
+
+
+@dataclass(frozen=True)
+class Satterthwaite:
+    """Degrees of freedom for a design's strata, and no more than any that the user `declared`."""
+
+    sampled: Array
+    coefficients: Array
+    declared: float
+
+    def __call__(self, diagonal: Array, crossed: Array, core: Array) -> Array:
+        """For PSU totals with a `Working` covariance."""
+        df = satterthwaite(diagonal, crossed, core, self.sampled, self.coefficients)
+        return np.minimum(df if self.coefficients.any() else df + np.inf, self.declared)
+
+    def independent(self, variances: Array) -> Array:
+        """For independent PSU totals. Each row of `variances` is one estimate's."""
+        return self(variances, np.zeros((*variances.shape, 0)), np.zeros((len(variances), 0, 0)))
+
+
+@dataclass(frozen=True)
+class Adjusted:
+    """The PSUs' adjusted totals of the estimates that are `covered`, and those estimates' degrees of freedom."""
+
+    covered: Array
+    totals: Array
+    df: Array
+    working: Callable[[Array], Working]
+    """For a combination of the estimates."""
+
+    def freedom(self, rule: Satterthwaite, combination: Array) -> float:
+        """The degrees of freedom of a combination."""
+        return float(rule(*self.working(combination)))
+
+
+def _regression_working(correction: Correction, loadings: Array, combination: Array) -> Working:
+    return (*correction.parts(loadings @ combination), correction.core)
+
+
+def _of_regression(survey: Survey, values: Values, regression: LeastSquares, rule: Satterthwaite) -> Adjusted:
+    psus, weight, size, rows = survey.layout.cells, survey.weight, len(regression.axes), regression.rows
+    check_unit_table(psus.size, 20 * size * size)
+
+    def update(state: list[Array] | None, batch: Batch) -> list[Array]:
+        state = state or [np.zeros((psus.size, (3 * size + 2) * size))]
+        (x, curvature, residual), w = rows(batch), batch[weight]
+        x, factors = (
+            np.ascontiguousarray(x.T),
+            np.column_stack([curvature, curvature * w, curvature * w * w, residual, residual * w]),
+        )
+
+        def left(x: Array, factors: Array) -> Array:
+            return np.hstack([x * factors[:, :1], x * factors[:, 1:2], x * factors[:, 2:3], factors[:, 3:]])
+
+        if batch.size < _MANY_ROWS * psus.size:
+            add_to_units(state[0], batch.codes(psus.code), np.ones(batch.size), Outer(left(x, factors), x))
+        else:
+            for psu, own in batch.split(psus.code):
+                state[0][psu] += (left(part := x[own], factors[own]).T @ part).ravel()
+        return state
+
+    fold = Fold("total each PSU's cross-products", (weight, psus.code, *values.inputs), size // 8, update)
+    sums = survey.engine.rows(values.where).fold(fold)[0].reshape(psus.size, -1, size)
+    plain, once, twice, residuals = np.split(sums, [size, 2 * size, 3 * size], axis=1)
+    unit = np.trace(once.sum(axis=0)) / np.trace(plain.sum(axis=0))
+    correction = Correction.of(plain, once / unit, twice / unit**2)
+    totals = times(correction.maps, np.hstack([residuals[:, 0], residuals[:, 1] / unit]))
+    loadings = inverse(once.sum(axis=0) / unit) @ regression.axes
+    working, count = partial(_regression_working, correction, loadings), loadings.shape[1]
+    df = np.array([rule(*working(axis)) for axis in np.eye(count)])
+    return Adjusted(np.ones(count, bool), totals @ loadings, df, working)
+
+
+def _of_groups(survey: Survey, block: Ratios, rule: Satterthwaite) -> Iterator[tuple[Array, Array, Working] | None]:
+    """For each group and then each ratio: its adjusted totals, degrees of freedom and working covariance."""
+    psus, w, groups = survey.layout.cells, survey.weight, block.groups
+    wanted: dict[int, list[Expr]] = {}
+    for place, item in enumerate(block.ratios):
+        if item:
+            size, sign = (
+                (ONE, ONE) if item.x == ONE else (Expr("abs", item.x), when(compare(item.x, "<", 0), -1.0, 1.0))
+            )
+            parts = size, w * item.x, w * w * size, sign * item.residual, w * item.residual
+            wanted[place] = [when(item.member, part) for part in parts]
+    column = {
+        value: at for at, value in enumerate(dict.fromkeys(value for parts in wanted.values() for value in parts))
+    }
+    check_unit_table(psus.size, groups.size * (len(column) + 8 * len(wanted)))
+    if column:
+        sums = dense(unit_totals(survey.engine, GroupedValues.of(list(column), groups, survey.domain), ONE, psus))
+        sums = sums.reshape(psus.size, groups.size, -1).transpose(2, 1, 0)
+    by_denominator: dict[tuple[Expr, ...], tuple[Array, Array, Array, Working]] = {}
+    results = {}
+    for place, values in wanted.items():
+        plain, once, twice, bare, weighted = sums[[column[value] for value in values]]
+        if (key := tuple(values[:3])) not in by_denominator:
+            unit = np.sqrt(np.nan_to_num(ratio(twice.sum(axis=1), plain.sum(axis=1)), nan=1.0))[:, None]
+            correction = Correction.of(*(part[..., None, None] for part in (plain, once / unit, twice / unit**2)))
+            working = (*correction.parts(unit), correction.core)
+            by_denominator[key] = unit, correction.maps[..., 0, :], rule(*working), working
+        unit, maps, df, working = by_denominator[key]
+        results[place] = maps[..., 0] * bare * unit + maps[..., 1] * weighted, df, working
+    for group in range(groups.size):
+        for result in map(results.get, range(len(block.ratios))):
+            yield result and (
+                result[0][group],
+                result[1][group],
+                (result[2][0][group], result[2][1][group], result[2][2][group]),
+            )
+
+
+def _ratios_working(each: Sequence[Working], slopes: Array, combination: Array) -> Working:
+    """Different ratios count as independent, as different groups are."""
+    pairs = [(combination[at] * slopes[at], each[at]) for at in np.flatnonzero(combination).tolist()] or [(0, each[0])]
+    return (
+        np.sum([c * c * diagonal for c, (diagonal, _, _) in pairs], axis=0),
+        np.hstack([c * crossed for c, (_, crossed, _) in pairs]),
+        linalg.block_diag(*(core for _, (_, _, core) in pairs)),
+    )
+
+
+def adjusted_totals(survey: Survey, influence: Influence, rule: Satterthwaite) -> Adjusted | None:
+    """None where no estimate has a linear working model, as none has after an adjustment or with later stages."""
+    leverages, slopes = influence.leverages, influence.slopes
+    if survey.weights.steps or len(survey.layout.stages) > 1:
+        return None
+    if isinstance(leverages, LeastSquares):
+        return _of_regression(survey, influence.values, leverages, rule)
+    each = [result for block in leverages for result in _of_groups(survey, block, rule)]
+    if not (first := next(filter(None, each), None)) or not isinstance(slopes, np.ndarray) or slopes.ndim != 1:
+        return None
+    totals, df, workings = zip(*(result or first for result in each), strict=True)
+    covered, slopes = np.array([result is not None for result in each]), np.nan_to_num(slopes)
+    return Adjusted(covered, np.transpose(totals) * slopes, np.array(df), partial(_ratios_working, workings, slopes))

@@ -1,0 +1,204 @@
+"""The linearized variance: a quadratic form in the units' totals of the influence values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from svypolars.engines.base import sum_of
+from svypolars.engines.folds import Batch
+from svypolars.errors import SurveyError
+from svypolars.expressions.tree import ONE, Expr, KeyTable, all_of, compare
+from svypolars.inference.arrays import Array, mapped
+from svypolars.inference.leave_out import LeaveOut, through
+from svypolars.inference.vector import Estimated
+from svypolars.limits import check_table
+from svypolars.variances.estimand import Estimand, Influence
+from svypolars.variances.forms import SUPERPOPULATION, Form
+from svypolars.variances.lonely import Lonely
+from svypolars.variances.moments import ROUNDING, moments, without_noise
+from svypolars.variances.phases import with_second_phase
+from svypolars.variances.residuals import Explained, Reading, explained
+from svypolars.variances.running import RunningValues, running_moments
+from svypolars.variances.survey import Survey
+from svypolars.variances.units import of_totals
+from svypolars.weighting.matrices import Matrix, Placed, dense, scaled
+from svypolars.weighting.values import Values, tabulated
+
+_CHUNK_CELLS = 2**21
+# Groups share a pass until their values number this many.
+_VALUES_PER_PASS = 1024
+
+
+class _Value(NamedTuple):
+    """A form's value, with the units behind it and what the adjustments explained."""
+
+    vcov: Array
+    leave_out: LeaveOut | None
+    removed: Explained | None
+
+
+def _evaluate(survey: Survey, form: Form, reading: Reading, joint: bool, lonely: Lonely | None, first: bool) -> _Value:
+    values, layout, rows = reading.values, survey.layout, form.row_scatter
+    step = values.width if joint else max(1, _CHUNK_CELLS // layout.cells.size)
+    if isinstance(values, RunningValues):
+        own = running_moments(survey.engine, layout, values, reading.weight, rows, step)
+    else:
+        own = moments(survey.engine, layout, reading.own, reading.weight, rows, joint)
+    removed = explained(survey, reading, own, rows, joint)
+    if joint:
+        check_table(layout.cells.size, values.width, "The table of PSU totals", "Use agg(), or fewer groups.")
+    parts = []
+    for part, totals in values.in_parts(own.totals, step):
+        size = np.einsum("cj,cj->j", totals, totals)
+        if removed:
+            totals = totals - removed.auxiliary_totals @ removed.coefficients[:, part]
+        parts.append(without_noise(form.between_cells(totals, joint, lonely and lonely.take(part)), size, ROUNDING**2))
+    found = np.concatenate(parts) + form.among_rows((removed or own).scatter, joint, lonely)
+    leave_out = of_totals(survey, form, reading, removed, totals, lonely) if joint else None
+    return _Value(with_second_phase(found, survey, form, reading, removed, first), leave_out, removed)
+
+
+def _reading(values: Values, history: Sequence[Expr], known: bool, direct: Values | None, times: float) -> Reading:
+    weight = history[-1]
+    if direct is None:
+        return Reading(values, values, weight, history, known)
+
+    def evaluate(batch: Batch) -> Array:
+        return scaled(batch[weight], values.evaluate(batch)) + scaled(
+            np.full(batch.size, times), direct.evaluate(batch)
+        )
+
+    own = replace(values, inputs=(weight, *values.inputs, *direct.inputs), evaluate=evaluate)
+    return Reading(values, own, ONE, history, known)
+
+
+def _before_known_totals(survey: Survey) -> list[Expr]:
+    """The history in which each step with known totals only scales the weights to its total."""
+    history, fixed = survey.weights.history(), {}
+    for place, (step, _) in enumerate(survey.weights.steps):
+        if not step.totals_are_estimated:
+            before, after = map(sum_of, history[place : place + 2])
+            found = survey.engine.aggregate("total the weights", [], [before, after], step.scope)
+            fixed[place] = float(found[after][0] / found[before][0])
+    return survey.weights.history(fixed)
+
+
+def _of_totals(survey: Survey, influence: Influence, joint: bool, lonely: Lonely | None) -> tuple[Reading, _Value]:
+    """The covariance of Σ weight × values, or just its diagonal.
+
+    Known totals narrow the sampling variance but not the population's own (Graubard and Korn 2002, sections 2.2
+    and 2.5), so that part takes no residuals for them. Its squares are products of the values under the final
+    weights and under those before such steps. A row's factor thus counts once, as in the paper's post-stratified
+    estimator, and a bias that the step removes adds nothing.
+    """
+
+    def evaluate(kind: str, reading: Reading) -> _Value:
+        forms = survey.forms(kind)
+        each = [_evaluate(survey, form, reading, joint, lonely, form is forms[0]) for form in forms]
+        return each[0]._replace(vcov=np.add.reduce([value.vcov for value in each]))
+
+    values, centre, history = influence.values, influence.centre, survey.weights.history()
+    kind, has_known_totals = survey.sample.variance, survey.weights.has_known_totals
+    if kind in SUPERPOPULATION and centre is not None:  # Those formulas are for values that total 0.
+        values = replace(values, evaluate=lambda batch: dense(influence.values.evaluate(batch)) - centre)
+    sampled = _reading(values, history, True, influence.direct, 1.0)
+    if not (kind in SUPERPOPULATION and (has_known_totals or influence.population)):
+        return sampled, evaluate("design" if kind == "bias_reduced" else kind, sampled)
+    design, earlier = evaluate("design", sampled), _before_known_totals(survey)
+    vcov = design.vcov
+    for sign in (1.0, -1.0)[: 1 + has_known_totals]:  # ab = ((a + b)² − (a − b)²)/4
+        mixed = [(a + b * sign) * 0.5 for a, b in zip(history, earlier, strict=True)]
+        reading = _reading(influence.population or values, mixed, False, influence.direct, (1 + sign) / 2)
+        vcov = vcov + sign * (evaluate(kind, reading).vcov - evaluate("design", reading).vcov)
+    return sampled, design._replace(vcov=vcov)
+
+
+def _of_estimates(
+    survey: Survey, estimand: Estimand, slopes: Array, vcov: Array, leave_out: LeaveOut | None
+) -> Estimated:
+    vcov = (
+        mapped(slopes, vcov) if slopes.ndim == 2 else vcov * (np.outer(slopes, slopes) if vcov.ndim == 2 else slopes**2)
+    )
+    leave_out, is_centred = through(leave_out, slopes), survey.weights.has_known_totals
+    return Estimated([None] * len(vcov), estimand.values, vcov, estimand.df, leave_out=leave_out, is_centred=is_centred)
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """The estimated vector, and the row values that it follows from."""
+
+    vector: Estimated
+    slopes: Array
+    reading: Reading
+    removed: Explained | None
+
+
+def linearization(survey: Survey, estimand: Estimand, influence: Influence, joint: bool) -> Linearization:
+    """Binder's (1983) estimator: the slopes times the covariance of the influence values' totals."""
+    if survey.sample.variance in SUPERPOPULATION and np.any(estimand.is_total):
+        raise SurveyError(
+            "A population total or count has no superpopulation value, since it grows with the population. "
+            "Estimate a mean or a proportion, or use with_variance('design')."
+        )
+    values, slopes, lonely = influence.values, influence.slopes, estimand.lonely
+    if joint and isinstance(values, RunningValues):
+        steps = Influence(Values(values.width, values.where, values.inputs, values.evaluate, values.block_width))
+        reading, value = _of_totals(survey, steps, True, lonely and lonely.take(np.arange(values.width) // 2))
+        removed = value.removed and replace(value.removed, coefficients=values.finished(value.removed.coefficients))
+        reading = replace(reading, values=values, own=values)
+        value = _Value(values.finished(values.finished(value.vcov).T), None, removed)
+    else:
+        values = tabulated(survey.engine, values) if influence.by_cell else values
+        reading, value = _of_totals(survey, replace(influence, values=values), joint, lonely)
+    if callable(slopes):
+        slopes = slopes(np.sqrt(np.abs(np.diag(value.vcov))))
+    slopes = np.ones(len(value.vcov)) if slopes is None else slopes
+    return Linearization(
+        _of_estimates(survey, estimand, slopes, value.vcov, value.leave_out), slopes, reading, value.removed
+    )
+
+
+def linearized(survey: Survey, estimand: Estimand, joint: bool) -> Estimated:
+    """Just the vector of `linearization`."""
+    return linearization(survey, estimand, estimand.influence(), joint).vector
+
+
+def _in_slots(parts: Sequence[Values], slot: Expr, width: int) -> Values:
+    """Each part's values in a run of `width` columns, for the rows whose `slot` is its position."""
+
+    def evaluate(batch: Batch) -> Matrix:
+        values = np.zeros((width, batch.size))
+        for place, rows in batch.split(slot):
+            values[: parts[place].width, rows] = dense(parts[place].evaluate(batch.take(rows))).T
+        return Placed(batch.codes(slot), len(parts), values.T)
+
+    inputs = (slot, *dict.fromkeys(value for part in parts for value in part.inputs))
+    conditions = [part.where.args if part.where.op == "and" else (part.where,) for part in parts]
+    where = all_of(condition for condition in conditions[0] if all(condition in others for others in conditions))
+    return Values(len(parts) * width, where, inputs, evaluate, 1, threaded=parts[0].threaded, by=slot)
+
+
+def linearized_by_group(
+    survey: Survey, groups: KeyTable, estimands: Mapping[int, Estimand]
+) -> Iterator[tuple[int, Estimated]]:
+    """Each group's own covariance. Its influence values must be dense, and lie in its own rows."""
+    influences = {group: estimand.influence() for group, estimand in estimands.items()}
+    width = max(1, *(influence.values.width for influence in influences.values()))
+    order, step = list(influences), max(1, _VALUES_PER_PASS // width)
+    for start in range(0, len(order), step):
+        chunk, slots = order[start : start + step], np.full(groups.size, -1, dtype=np.int32)
+        slots[chunk] = np.arange(len(chunk))
+        values = _in_slots([influences[group].values for group in chunk], slot := groups.lookup(slots), width)
+        if len(chunk) < groups.size:
+            values = replace(values, where=values.where & compare(slot, ">=", 0))
+        policies = [lonely for group in chunk if (lonely := estimands[group].lonely)]
+        lonely = Lonely.joined(policies, [width] * len(chunk)) if policies else None
+        vcov = _of_totals(survey, Influence(values), True, lonely)[1].vcov
+        for place, group in enumerate(chunk):
+            block = slice(place * width, place * width + influences[group].values.width)
+            slopes = np.asarray(influences[group].slopes)
+            yield group, _of_estimates(survey, estimands[group], slopes, vcov[block, block], None)
