@@ -61,7 +61,7 @@ def jointly(call):
     return lambda d: ((found := call(d)).tidy(), found.vcov)
 
 
-def averaged(name, request, change):
+def averaged(name, request, change, **more):
     """Margins or slopes of a fit on x. `change` makes them of the function from x to each level's mean."""
     call, scores, response, start = MODELS[name]
 
@@ -69,7 +69,7 @@ def averaged(name, request, change):
         theta = whole["fit"] = plain.fit(scores, plain.matrix(c, "x"), c[response], w, whole.get("fit", start))
         return np.ravel([plain.mean(np.transpose(each), w) for each in change(lambda x: MEANS[name](theta, x), c["x"])])
 
-    return Call((response, "x"), oracle, jointly(lambda d: request(call(d))), by_group=True, centred=True)
+    return Call((response, "x"), oracle, jointly(lambda d: request(call(d))), by_group=True, centred=True, **more)
 
 
 def rank_gap(c, w, whole):
@@ -306,7 +306,9 @@ CALLS = {
         )
         for name in MEANS
     },
-    "margins": averaged("logistic", lambda fit: fit.margins({"x": [-1, 1]}), lambda f, x: [f(0 * x - 1), f(0 * x + 1)]),
+    "margins": averaged(
+        "logistic", lambda fit: fit.margins({"x": [-1, 1]}), lambda f, x: [f(0 * x - 1), f(0 * x + 1)], scale="logit"
+    ),
     "ratio mean": Call(
         ("y",),
         lambda c, w, _: np.array([2 * w @ c["y"] / (w @ c["size"])]),
