@@ -9,7 +9,7 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextvars import ContextVar
 from types import FrameType, ModuleType
 from typing import Any, TypeVar, get_args
@@ -120,3 +120,13 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         raise SurveyError(
             f"{purpose} needs the package {module}. Install svypolars with its '{extra}' extra."
         ) from error
+
+
+def names_of(value: str | Sequence[str] | None, what: str) -> tuple[str, ...]:
+    """None, one name or several, as a tuple."""
+    names = () if value is None else (value,) if isinstance(value, str) else value
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise SurveyError(f"{what} takes a column name or a list of names, not {value!r}.")
+    if len(set(names)) < len(names):
+        raise SurveyError(f"{what} names a column twice: {listing(names)}.")
+    return tuple(names)

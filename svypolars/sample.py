@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -17,6 +17,8 @@ from svypolars.expressions.tree import TRUE, Expr, all_of, compare
 from svypolars.inference.arrays import Array
 
 ROW_NUMBER = HIDDEN + "row"
+SUPERPOPULATION = ("superpopulation", "superpopulation_approx", "scott_wild")
+"""The kinds of variance that include that of the population itself."""
 
 
 @dataclass(frozen=True)
@@ -247,13 +249,3 @@ class Sample:
         """With columns added or replaced, other than those that the design stands on."""
         self.check_unfixed(named)
         return replace(self, engine=self.engine.with_columns(named), coded=self.coded - named.keys()) if named else self
-
-
-def names_of(value: str | Sequence[str] | None, what: str) -> tuple[str, ...]:
-    """None, one name or several, as a tuple."""
-    names = () if value is None else (value,) if isinstance(value, str) else value
-    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
-        raise SurveyError(f"{what} takes a column name or a list of names, not {value!r}.")
-    if len(set(names)) < len(names):
-        raise SurveyError(f"{what} names a column twice: {listing(names)}.")
-    return tuple(names)

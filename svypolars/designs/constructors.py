@@ -15,11 +15,11 @@ from svypolars.designs.imputations import with_plausible_values
 from svypolars.designs.presets import PLAUSIBLE_VALUES, PRESETS, ZONED, Preset, applied, informed
 from svypolars.designs.transforms import Center, checked_rho
 from svypolars.engines.choice import SmallTable, engine_for, small_table
-from svypolars.errors import SurveyError, chosen, flag, listing, one_of, warn
+from svypolars.errors import SurveyError, chosen, flag, listing, names_of, one_of, warn
 from svypolars.expressions.columns import HIDDEN, Columns
 from svypolars.inference.arrays import Array
 from svypolars.limits import Extended, extended, finite, positive
-from svypolars.sample import Sample, Size, Structure, Supplied, names_of
+from svypolars.sample import Sample, Size, Structure, Supplied
 from svypolars.variances.pairs import PAIR_COLUMNS
 
 Sizes = str | float | Sequence[str | float | None] | None

@@ -19,7 +19,7 @@ from svypolars.designs.testing import Testing
 from svypolars.engines.base import listing_of, tracing
 from svypolars.equations.fit import Fit
 from svypolars.equations.grouped import GroupedFit
-from svypolars.errors import SurveyError, warn
+from svypolars.errors import SurveyError, names_of, warn
 from svypolars.estimates.computing import Options, compute
 from svypolars.estimates.ratio_mean import RatioMean, estimate_ratio_mean
 from svypolars.estimates.targets import bind
@@ -28,7 +28,6 @@ from svypolars.expressions.tree import Expr
 from svypolars.inference.grouped import GROUPING
 from svypolars.inference.results import html_of
 from svypolars.limits import whole
-from svypolars.sample import names_of
 from svypolars.variances.resolve import resolve
 from svypolars.variances.survey import Survey
 

@@ -12,13 +12,12 @@ from svypolars.designs.constructors import LonelyPolicy, design
 from svypolars.designs.design import Design
 from svypolars.engines.base import Engine
 from svypolars.engines.choice import engine_for
-from svypolars.errors import SurveyError, chosen, listing
+from svypolars.errors import SurveyError, chosen, listing, names_of
 from svypolars.expressions.coding import level_label
 from svypolars.expressions.tree import TRUE, Expr, compare, when
 from svypolars.inference.arrays import Array
 from svypolars.inference.selection import SURE, allocate, intervals
 from svypolars.limits import whole
-from svypolars.sample import names_of
 from svypolars.weighting.frames import PsuFrame, RowFrame, SamplingFrame
 from svypolars.weighting.totals import read_numbers
 

@@ -7,9 +7,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from svypolars.engines.base import COUNT, Engine
-from svypolars.errors import listing, warn
+from svypolars.errors import listing, names_of, warn
 from svypolars.expressions.coding import level_label
-from svypolars.sample import names_of
 
 # The columns that tell independent samples apart. Each sample numbers its strata or replicates from 1.
 _SAMPLES = {

@@ -18,9 +18,9 @@ from svypolars.expressions.tree import when
 from svypolars.inference.arrays import Array, ratio
 from svypolars.inference.grouped import GROUPING
 from svypolars.inference.results import table, with_groups
-from svypolars.sample import Generated, Sample, Supplied
+from svypolars.sample import SUPERPOPULATION, Generated, Sample, Supplied
 from svypolars.tables.counts import ROWS, whole
-from svypolars.variances.forms import KINDS, SUPERPOPULATION, has_population
+from svypolars.variances.forms import KINDS, has_population
 from svypolars.variances.survey import Survey
 
 MAX_EXPORTED = 10_000

@@ -15,14 +15,14 @@ from svypolars.designs.imputations import Versions, imputed
 from svypolars.designs.joins import equal_to, lookup_columns
 from svypolars.engines.choice import SmallTable
 from svypolars.engines.portable import constant, quote_name
-from svypolars.errors import SurveyError, chosen, flag, listing, warn
+from svypolars.errors import SurveyError, chosen, flag, listing, names_of, warn
 from svypolars.expressions.columns import ColumnInput, RowExpression, Sql, flattened
 from svypolars.expressions.formula import RightSide
 from svypolars.expressions.formula import formula as parse_formula
 from svypolars.expressions.terms import Terms
 from svypolars.expressions.tree import Expr
 from svypolars.limits import Extended, extended, finite, positive, whole
-from svypolars.sample import Adjustment, Generated, Regrouping, Sample, Standard, names_of
+from svypolars.sample import Adjustment, Generated, Regrouping, Sample, Standard
 from svypolars.variances.forms import VarianceKind
 from svypolars.weighting.calibration import Calibration, Distance
 from svypolars.weighting.cells import Nonresponse, Raking

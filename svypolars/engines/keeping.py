@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 
 import polars as pl
 
 from svypolars.engines.base import Aggregate, Engine
 from svypolars.engines.folds import Batch
-from svypolars.engines.imputed import Imputed
 from svypolars.engines.polars import PolarsEngine
 from svypolars.errors import changed_data
 from svypolars.expressions.tree import Expr, columns_in
@@ -73,6 +71,4 @@ class KeepingEngine(PolarsEngine):
 
 def keeping(engine: Engine) -> Engine:
     """The engine for one method's passes."""
-    if isinstance(engine, Imputed):
-        return engine if (inner := keeping(engine.inner)) is engine.inner else replace(engine, inner=inner)
     return KeepingEngine(engine) if isinstance(engine, PolarsEngine) and not engine.in_memory else engine

@@ -21,7 +21,7 @@ from svypolars.equations.fit import Fit
 from svypolars.equations.means import Means
 from svypolars.equations.refits import replicate_rows
 from svypolars.equations.scenarios import At, Covariates, Plan
-from svypolars.errors import SurveyError, warn
+from svypolars.errors import SurveyError, names_of, warn
 from svypolars.estimates.lifetimes import Times
 from svypolars.estimates.results import Estimates
 from svypolars.expressions.tree import KeyTable
@@ -31,7 +31,6 @@ from svypolars.inference.grouped import Groups
 from svypolars.inference.intervals import proportion_interval, standard_errors, survival_interval, t_interval
 from svypolars.inference.results import estimate_table, table
 from svypolars.limits import Confidence, confidence_level
-from svypolars.sample import names_of
 from svypolars.variances.certainty import unit_mark
 from svypolars.variances.estimand import Estimand, Influence, Replicas, together
 from svypolars.variances.estimators import check_covariance, estimate

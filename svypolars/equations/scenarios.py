@@ -14,12 +14,11 @@ import polars as pl
 from svypolars.engines.base import Aggregate
 from svypolars.equations.means import Scenario
 from svypolars.equations.prediction import NewRows
-from svypolars.errors import SurveyError, listing, suggestion
+from svypolars.errors import SurveyError, listing, names_of, suggestion
 from svypolars.expressions.coding import Factor
 from svypolars.expressions.tree import COMPARISONS, ONE, Expr, compare, lift, literal, substituted, when
 from svypolars.inference.arrays import Array
 from svypolars.limits import MAX_COLUMNS
-from svypolars.sample import names_of
 from svypolars.variances.survey import Survey
 
 Value = str | float | bool

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from svypolars.caching import cached_property
-from svypolars.errors import SurveyError, chosen, listing, one_of
+from svypolars.errors import SurveyError, chosen, listing, names_of, one_of
 from svypolars.estimates.comparisons import Comparison, Pairs, compared, on_log_scale, paired
 from svypolars.estimates.functions import Contrasts, Transform, contrast_matrix, delta_method
 from svypolars.estimates.pooling import pooled_table
@@ -22,7 +22,6 @@ from svypolars.inference.multiplicity import ADJUSTMENTS, Adjustment
 from svypolars.inference.results import Result, table
 from svypolars.inference.vector import Estimated
 from svypolars.limits import finite
-from svypolars.sample import names_of
 
 Gradients = Callable[[Estimated], tuple[Array | None, Array]]
 """From a vector to a function's values, unless it is linear, and its gradients."""

@@ -5,17 +5,25 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeVar
 
 import numpy as np
 import polars as pl
 
 from svypolars.engines.copies import for_each, if_alike
 from svypolars.errors import SurveyError
-from svypolars.variances.survey import Survey
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+
+class HasImputations(Protocol):
+    """A survey, as far as the loop needs it."""
+
+    def imputations(self) -> Sequence[Self]: ...
+
+
+S = TypeVar("S", bound=HasImputations)
 
 
 def _are_equal(first: Any, other: Any) -> bool:
@@ -46,11 +54,11 @@ def on_imputations(works: Sequence[Callable[[], T]], method: str, *, may_be_alik
     )
 
 
-def pooled(method: Callable[Concatenate[Survey, P], T]) -> Callable[Concatenate[Survey, P], T]:
+def pooled(method: Callable[Concatenate[S, P], T]) -> Callable[Concatenate[S, P], T]:
     """Make a function of a survey work on one with imputations."""
 
     @functools.wraps(method)
-    def run(survey: Survey, /, *values: P.args, **named: P.kwargs) -> T:
+    def run(survey: S, /, *values: P.args, **named: P.kwargs) -> T:
         works = [functools.partial(method, copy, *values, **named) for copy in survey.imputations() or [survey]]
         return on_imputations(works, method.__name__)
 

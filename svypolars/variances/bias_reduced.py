@@ -17,7 +17,7 @@ from svypolars.inference.arrays import Array, add_by, mapped, ratio
 from svypolars.inference.freedom import Freedom
 from svypolars.inference.vector import Estimated
 from svypolars.variances.estimand import Estimand
-from svypolars.variances.forms import Form
+from svypolars.variances.forms import Form, forms_of
 from svypolars.variances.leverages import Adjusted, Satterthwaite, adjusted_totals
 from svypolars.variances.linearization import Linearization, linearization, linearized
 from svypolars.variances.lonely import Lonely
@@ -149,7 +149,7 @@ def bias_reduced(survey: Survey, estimand: Estimand, joint: bool) -> Estimated:
     """A null model's residuals have not been shrunk by the terms that are tested, and so need no correction."""
     if estimand.under_null:
         return linearized(survey, estimand, joint)
-    influence, form, size = estimand.influence(), survey.forms("design")[0], len(estimand.values)
+    influence, form, size = estimand.influence(), forms_of(survey, "design")[0], len(estimand.values)
     form = replace(form, scatter=form.scatter[:1])
     satterthwaite = Satterthwaite(survey.layout.first.sampled, form.stratum_coefficients, survey.sample.df or np.inf)
     adjusted, squares = adjusted_totals(survey, influence, satterthwaite), None

@@ -14,11 +14,12 @@ import numpy as np
 
 from svypolars.errors import SurveyError, warn
 from svypolars.inference.arrays import Array, outer_sum
+from svypolars.sample import SUPERPOPULATION
 from svypolars.variances.layout import Layout, Stage
 from svypolars.variances.lonely import Lonely
 from svypolars.variances.pairs import Pairs
+from svypolars.variances.survey import Survey
 
-SUPERPOPULATION = ("superpopulation", "superpopulation_approx", "scott_wild")
 VarianceKind = Literal[
     "design", "with_replacement", "superpopulation", "superpopulation_approx", "scott_wild", "bias_reduced"
 ]
@@ -161,9 +162,10 @@ def has_population(layout: Layout) -> bool:
     return bool(np.isfinite(layout.first.population).all())
 
 
-def forms_of(kind: str, layout: Layout, policy: str, joint: str | Pairs | None, clustered: bool) -> list[Form]:
+def forms_of(survey: Survey, kind: str) -> list[Form]:
     """The forms whose sum is one of the `KINDS`."""
-    stage = layout.first
+    layout, joint, structure = survey.layout, survey.joint, survey.sample.structure
+    stage, policy, clustered = layout.first, structure.lonely_psu, bool(structure.psu or structure.inclusion)
     if kind == "design":
         return [_design(layout, policy, joint)]
     if kind == "with_replacement":

@@ -16,8 +16,9 @@ from svypolars.inference.arrays import Array, mapped
 from svypolars.inference.leave_out import LeaveOut, through
 from svypolars.inference.vector import Estimated
 from svypolars.limits import check_table
+from svypolars.sample import SUPERPOPULATION
 from svypolars.variances.estimand import Estimand, Influence
-from svypolars.variances.forms import SUPERPOPULATION, Form
+from svypolars.variances.forms import Form, forms_of
 from svypolars.variances.lonely import Lonely
 from svypolars.variances.moments import ROUNDING, moments, without_noise
 from svypolars.variances.phases import with_second_phase
@@ -97,7 +98,7 @@ def _of_totals(survey: Survey, influence: Influence, joint: bool, lonely: Lonely
     """
 
     def evaluate(kind: str, reading: Reading) -> _Value:
-        forms = survey.forms(kind)
+        forms = forms_of(survey, kind)
         each = [_evaluate(survey, form, reading, joint, lonely, form is forms[0]) for form in forms]
         return each[0]._replace(vcov=np.add.reduce([value.vcov for value in each]))
 

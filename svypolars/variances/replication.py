@@ -11,6 +11,7 @@ from svypolars.inference.draws import Draws
 from svypolars.inference.leave_out import LeaveOut, of_psus, of_replicates
 from svypolars.inference.vector import Estimated
 from svypolars.variances.estimand import Estimand
+from svypolars.variances.forms import forms_of
 from svypolars.variances.moments import ROUNDING
 from svypolars.variances.survey import Survey
 from svypolars.weighting.replicates import FactorTable, Jackknife
@@ -35,7 +36,7 @@ def _leave_out(survey: Survey, draws: Draws) -> LeaveOut:
         return partial(of_psus, scaled, source.stratum_of_psu[source.dropped], np.ones(strata), False)
     if not isinstance(source, FactorTable) or len(source.table) > min(_MOST_PSUS, len(deviations) + strata):
         return partial(of_replicates, scaled, survey.sample.df or min(len(deviations) - 1, (first.sampled - 1).sum()))
-    coefficients = survey.forms("design")[0].stratum_coefficients
+    coefficients = forms_of(survey, "design")[0].stratum_coefficients
     return partial(_of_factors, source.table, deviations, first.spread(np.arange(strata)), coefficients)
 
 

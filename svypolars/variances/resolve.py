@@ -123,8 +123,9 @@ def resolve(sample: Sample, *, for_variance: bool = True, standardizes: bool = F
             f"without standardize; in a model, add {listing(sample.standard.columns)} as a term and use margins."
         )
     sample.engine.check_unchanged()
-    if not sample.engine.in_memory:
-        sample = replace(sample, engine=keeping(sample.engine))
+    if not (engine := sample.engine).in_memory:
+        engine = replace(engine, inner=keeping(engine.inner)) if isinstance(engine, Imputed) else keeping(engine)
+        sample = replace(sample, engine=engine)
     engines = sample.engine.copies(sample.unit_columns()) if isinstance(sample.engine, Imputed) else []
     samples = [sample.reweighted(engine=engine) for engine in engines] or [sample]
     solved = sample.solved.get("weights") or _solve(samples)

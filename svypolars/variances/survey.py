@@ -15,8 +15,7 @@ from svypolars.expressions.columns import HIDDEN, Columns
 from svypolars.expressions.tree import TRUE, Expr, KeyTable, all_of, compare, when
 from svypolars.inference.arrays import Array, add_by
 from svypolars.inference.results import Result
-from svypolars.sample import Sample
-from svypolars.variances.forms import SUPERPOPULATION, Form, forms_of
+from svypolars.sample import SUPERPOPULATION, Sample
 from svypolars.variances.layout import Layout
 from svypolars.variances.lonely import Lonely, lonely_in
 from svypolars.variances.pairs import Pairs
@@ -92,12 +91,6 @@ class Survey:
             )
             for own in self.copies
         ]
-
-    def forms(self, kind: str) -> list[Form]:
-        """The quadratic forms of one kind of variance."""
-        structure = self.sample.structure
-        clustered = bool(structure.psu or structure.inclusion)
-        return forms_of(kind, self.layout, structure.lonely_psu, self.joint, clustered)
 
     def lonely(self, where: Expr, members: Sequence[Expr] = (TRUE,), groups: KeyTable | None = None) -> Lonely | None:
         """The lonely-PSU policy for each group and condition of membership.

@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 
 from svypolars.engines.choice import SmallTable, small_table
-from svypolars.errors import SurveyError, listing
+from svypolars.errors import SurveyError, listing, names_of
 from svypolars.expressions.coding import level_label
 from svypolars.limits import finite
-from svypolars.sample import names_of
 
 Totals = Mapping[Any, float] | SmallTable
 Label = tuple[str | None, ...]

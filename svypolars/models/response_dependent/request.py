@@ -26,7 +26,8 @@ from svypolars.models.response_dependent.gaussian import Gaussian
 from svypolars.models.response_dependent.options import Dependence, OddsRatio, RandomIntercept
 from svypolars.models.response_dependent.poisson import Poisson
 from svypolars.models.response_dependent.weighted import Response, Weighted
-from svypolars.variances.forms import SUPERPOPULATION, has_population
+from svypolars.sample import SUPERPOPULATION
+from svypolars.variances.forms import has_population
 from svypolars.variances.survey import Survey
 
 ResponseFamily = Literal["binomial", "gaussian", "poisson"]

@@ -12,7 +12,7 @@ from svypolars.engines.base import COUNT, Aggregate, sum_of
 from svypolars.engines.folds import clustered
 from svypolars.equations.base import Domain
 from svypolars.equations.frame import Frame, Specification
-from svypolars.errors import SurveyError, listing, one_of, warn
+from svypolars.errors import SurveyError, listing, names_of, one_of, warn
 from svypolars.expressions.coding import Factor
 from svypolars.expressions.columns import Columns
 from svypolars.expressions.formula import formula
@@ -28,7 +28,7 @@ from svypolars.models.response_dependent.request import WeightedRequest, psus_of
 from svypolars.models.response_dependent.semiparametric import Semiparametric
 from svypolars.models.response_dependent.strata import Sampling
 from svypolars.models.response_dependent.stratum_model import StratumModel
-from svypolars.sample import Sample, names_of
+from svypolars.sample import Sample
 from svypolars.variances.forms import has_population
 from svypolars.variances.survey import Survey
 
