@@ -1,13 +1,19 @@
 """The one list of the public names, which the package loads when the first of them is used."""
 
+from svypolars.charts.plots import plot_coefficients as plot_coefficients
+from svypolars.charts.plots import plot_estimates as plot_estimates
+from svypolars.charts.plots import plot_scan as plot_scan
+from svypolars.charts.plots import plot_survival as plot_survival
+from svypolars.charts.plots import plot_variances as plot_variances
+from svypolars.charts.plots import plot_weights as plot_weights
 from svypolars.designs.constructors import design as design
 from svypolars.designs.constructors import preset_design as preset_design
 from svypolars.designs.constructors import replicate_design as replicate_design
 from svypolars.designs.design import Design as Design
 from svypolars.designs.design import GroupedDesign as GroupedDesign
 from svypolars.designs.drawing import draw as draw
-from svypolars.engines.macros import install_macros as install_macros
-from svypolars.equations.grouped import GroupedFit as GroupedFit
+from svypolars.engines.sql.macros import install_macros as install_macros
+from svypolars.equations.fits.grouped import GroupedFit as GroupedFit
 from svypolars.estimates.ratio_mean import ratio_mean as ratio_mean
 from svypolars.estimates.results import Estimates as Estimates
 from svypolars.estimates.statistics.base import Statistic as Statistic
@@ -50,12 +56,6 @@ from svypolars.models.response_dependent.options import ByResponse as ByResponse
 from svypolars.models.response_dependent.options import OddsRatio as OddsRatio
 from svypolars.models.response_dependent.options import RandomIntercept as RandomIntercept
 from svypolars.models.user import EquationsFit as EquationsFit
-from svypolars.plots import plot_coefficients as plot_coefficients
-from svypolars.plots import plot_estimates as plot_estimates
-from svypolars.plots import plot_scan as plot_scan
-from svypolars.plots import plot_survival as plot_survival
-from svypolars.plots import plot_variances as plot_variances
-from svypolars.plots import plot_weights as plot_weights
 from svypolars.tables.crosstab import CrossTab as CrossTab
 from svypolars.tables.regression import RegressionTable as RegressionTable
 from svypolars.tables.regression import regression_table as regression_table

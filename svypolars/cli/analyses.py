@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from svypolars import plots
+from svypolars.charts import plots
 from svypolars.cli.keys import FLAG, NUMBER, TEXT, Keys, as_list, list_of, needed, only, some, table_of
 from svypolars.cli.signatures import call, is_reachable, keys_of, loaded, methods_of, returned, summary
 from svypolars.cli.statistics import STATISTIC_KEYS, statistics_of, unused_options
 from svypolars.designs.design import Design
 from svypolars.engines.choice import small_table
-from svypolars.equations.fit import Fit
-from svypolars.equations.grouped import GroupedFit
+from svypolars.equations.fits.fit import Fit
+from svypolars.equations.fits.grouped import GroupedFit
 from svypolars.errors import SurveyError, listing, one_of, warn
 from svypolars.estimates.results import Estimates
 from svypolars.inference.hypothesis_test import HypothesisTest

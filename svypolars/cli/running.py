@@ -24,7 +24,7 @@ from svypolars.cli.steps import after_steps, design_of
 from svypolars.designs.design import Design
 from svypolars.designs.summaries import settings
 from svypolars.engines.base import rehearse
-from svypolars.equations.constraints import places_of
+from svypolars.equations.fits.constraints import places_of
 from svypolars.errors import JobError, SurveyError, require, warn
 from svypolars.expressions.coding import INTERCEPT, term_label
 from svypolars.expressions.columns import sql

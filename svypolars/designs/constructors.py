@@ -19,8 +19,8 @@ from svypolars.errors import SurveyError, chosen, flag, listing, names_of, one_o
 from svypolars.expressions.columns import HIDDEN, Columns
 from svypolars.inference.arrays import Array
 from svypolars.limits import Extended, extended, finite, positive
-from svypolars.sample import Sample, Size, Structure, Supplied
-from svypolars.variances.pairs import PAIR_COLUMNS
+from svypolars.survey.pairs import PAIR_COLUMNS
+from svypolars.survey.sample import Sample, Size, Structure, Supplied
 
 Sizes = str | float | Sequence[str | float | None] | None
 LonelyPolicy = Literal["fail", "certainty", "adjust", "average"]

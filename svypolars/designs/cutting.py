@@ -8,15 +8,15 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from svypolars.engines.copies import Copy, for_each, if_alike
-from svypolars.engines.imputed import Imputed
 from svypolars.errors import SurveyError, warn
 from svypolars.estimates.solving import solve
 from svypolars.estimates.statistics.quantile import Quantile
 from svypolars.expressions.tree import Expr, KeyTable, compare, literal
-from svypolars.sample import Sample
-from svypolars.variances.resolve import resolve
-from svypolars.variances.survey import Survey
+from svypolars.imputations.copies import Copy, for_each, if_alike
+from svypolars.imputations.imputed import Imputed
+from svypolars.survey.resolve import resolve
+from svypolars.survey.sample import Sample
+from svypolars.survey.survey import Survey
 
 MOST_CLASSES = 100
 

@@ -11,8 +11,8 @@ from typing import Any, Concatenate, Generic, ParamSpec, Protocol, cast, overloa
 
 import polars as pl
 
-from svypolars.equations.fitting import F
-from svypolars.equations.grouped import GroupedFit
+from svypolars.equations.fits.fitting import F
+from svypolars.equations.fits.grouped import GroupedFit
 from svypolars.estimates.statistics.base import Statistic
 from svypolars.inference.grouped import GroupedTest
 from svypolars.inference.hypothesis_test import HypothesisTest

@@ -17,8 +17,8 @@ from svypolars.designs.fitting import Fitting
 from svypolars.designs.tabulation import Tabulation
 from svypolars.designs.testing import Testing
 from svypolars.engines.base import listing_of, tracing
-from svypolars.equations.fit import Fit
-from svypolars.equations.grouped import GroupedFit
+from svypolars.equations.fits.fit import Fit
+from svypolars.equations.fits.grouped import GroupedFit
 from svypolars.errors import SurveyError, names_of, warn
 from svypolars.estimates.computing import Options, compute
 from svypolars.estimates.ratio_mean import RatioMean, estimate_ratio_mean
@@ -28,8 +28,8 @@ from svypolars.expressions.tree import Expr
 from svypolars.inference.grouped import GROUPING
 from svypolars.inference.results import html_of
 from svypolars.limits import whole
-from svypolars.variances.resolve import resolve
-from svypolars.variances.survey import Survey
+from svypolars.survey.resolve import resolve
+from svypolars.survey.survey import Survey
 
 P = ParamSpec("P")
 T = TypeVar("T")

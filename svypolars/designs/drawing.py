@@ -18,7 +18,7 @@ from svypolars.expressions.tree import TRUE, Expr, compare, when
 from svypolars.inference.arrays import Array
 from svypolars.inference.selection import SURE, allocate, intervals
 from svypolars.limits import whole
-from svypolars.weighting.frames import PsuFrame, RowFrame, SamplingFrame
+from svypolars.sampling.frames import PsuFrame, RowFrame, SamplingFrame
 from svypolars.weighting.totals import read_numbers
 
 Allocation = Literal["proportional", "equal", "neyman"]

@@ -23,7 +23,7 @@ from svypolars.estimates.statistics.base import Statistic
 from svypolars.estimates.targets import bind
 from svypolars.expressions.columns import ColumnInput, flattened
 from svypolars.limits import Confidence, confidence_level
-from svypolars.variances.resolve import resolve
+from svypolars.survey.resolve import resolve
 from svypolars.weighting.totals import Totals
 
 Statistics = Statistic | Sequence[Statistic]

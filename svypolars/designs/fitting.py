@@ -10,10 +10,10 @@ from typing import Any, cast
 from svypolars.designs.declaring import fits
 from svypolars.designs.estimation import Estimation
 from svypolars.equations.base import Information
-from svypolars.equations.fitting import F, fit_whole
+from svypolars.equations.fits.fitting import F, fit_whole
+from svypolars.equations.fits.grouped import fit_by_group
 from svypolars.equations.frame import Specification
-from svypolars.equations.grouped import fit_by_group
-from svypolars.equations.refits import Refit
+from svypolars.equations.solving.refits import Refit
 from svypolars.expressions.columns import ColumnInput, flattened
 from svypolars.expressions.formula import Arithmetic, FormulaText, MeanText
 from svypolars.imputations.loop import on_imputations
@@ -32,8 +32,8 @@ from svypolars.models.response_dependent.options import ByResponse, Dependence, 
 from svypolars.models.response_dependent.request import ResponseFamily, ResponseLink, WeightedRequest
 from svypolars.models.response_dependent.selection import SemiparametricRequest, check_sample
 from svypolars.models.user import EquationsFit, RowFunction, UserRequest
-from svypolars.sample import Sample
-from svypolars.variances.resolve import resolve
+from svypolars.survey.resolve import resolve
+from svypolars.survey.sample import Sample
 
 _BY_RESPONSE = ByResponse()
 

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import polars as pl
 
-from svypolars.engines.imputed import Imputed
 from svypolars.errors import SurveyError, names_of
-from svypolars.sample import ROW_NUMBER, Sample
+from svypolars.imputations.imputed import Imputed
+from svypolars.survey.sample import ROW_NUMBER, Sample
 
 Versions = str | Sequence[str] | pl.Expr
 

@@ -13,7 +13,7 @@ from svypolars.designs.stacks import sample_columns, strata_within_samples, warn
 from svypolars.engines.base import Engine
 from svypolars.engines.portable import quote_name
 from svypolars.expressions.columns import sql
-from svypolars.sample import Sample, Supplied
+from svypolars.survey.sample import Sample, Supplied
 
 
 def _replicated(weights: str, pattern: str, count: int, method: str, **more: Any) -> dict[str, Any]:

@@ -11,17 +11,17 @@ import polars as pl
 
 from svypolars.engines.base import Aggregate, sum_of
 from svypolars.engines.folds import Batch, Fold
-from svypolars.engines.imputed import Imputed
 from svypolars.errors import SurveyError, listing
 from svypolars.expressions.columns import HIDDEN
 from svypolars.expressions.tree import when
+from svypolars.imputations.imputed import Imputed
 from svypolars.inference.arrays import Array, ratio
 from svypolars.inference.grouped import GROUPING
 from svypolars.inference.results import table, with_groups
-from svypolars.sample import SUPERPOPULATION, Generated, Sample, Supplied
+from svypolars.survey.sample import SUPERPOPULATION, Generated, Sample, Supplied
+from svypolars.survey.survey import Survey
 from svypolars.tables.counts import ROWS, whole
 from svypolars.variances.forms import KINDS, has_population
-from svypolars.variances.survey import Survey
 
 MAX_EXPORTED = 10_000
 

@@ -11,10 +11,10 @@ from svypolars.estimates.reliability import Reliability, checked_reliability
 from svypolars.expressions.columns import ColumnInput, RowExpression, flattened
 from svypolars.inference.intervals import ProportionInterval
 from svypolars.limits import Confidence, confidence_level
+from svypolars.survey.resolve import resolve
 from svypolars.tables.crosstab import Cells, CrossTab, Normalize, crosstab
 from svypolars.tables.subtotals import with_subtotals
 from svypolars.tables.summary import Kind, Request, Show, SummaryTable, summary_table
-from svypolars.variances.resolve import resolve
 
 
 def _interval(interval: ProportionInterval | None, reliability: Reliability | None) -> ProportionInterval:

@@ -11,9 +11,9 @@ import numpy as np
 from svypolars.designs.declaring import tests
 from svypolars.designs.estimation import Estimation
 from svypolars.errors import SurveyError
-from svypolars.estimates import mean_tests, table_tests
-from svypolars.estimates.lifetimes import Lifetimes
-from svypolars.estimates.standardized_tests import standardized_test
+from svypolars.estimates.curves.lifetimes import Lifetimes
+from svypolars.estimates.tests import mean_tests, table_tests
+from svypolars.estimates.tests.standardized_tests import standardized_test
 from svypolars.expressions.columns import ColumnInput, RowExpression, flattened
 from svypolars.expressions.formula import FormulaText
 from svypolars.inference.arrays import Array
@@ -25,11 +25,11 @@ from svypolars.models.families import FamilyChoice
 from svypolars.models.glm.model import GlmRequest
 from svypolars.models.glm.weights_test import weights_test
 from svypolars.models.links import Link, LinkName
-from svypolars.sample import Sample
+from svypolars.survey.groups import on_each_group
+from svypolars.survey.resolve import resolve
+from svypolars.survey.sample import Sample
+from svypolars.survey.survey import Survey
 from svypolars.variances.estimators import compares_estimates
-from svypolars.variances.groups import on_each_group
-from svypolars.variances.resolve import resolve
-from svypolars.variances.survey import Survey
 
 
 def _tested(sample: Sample, test: Callable[[Survey], HypothesisTest], *, standardizes: bool = False) -> HypothesisTest:

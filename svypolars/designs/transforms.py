@@ -22,7 +22,7 @@ from svypolars.expressions.formula import formula as parse_formula
 from svypolars.expressions.terms import Terms
 from svypolars.expressions.tree import Expr
 from svypolars.limits import Extended, extended, finite, positive, whole
-from svypolars.sample import Adjustment, Generated, Regrouping, Sample, Standard
+from svypolars.survey.sample import Adjustment, Generated, Regrouping, Sample, Standard
 from svypolars.variances.forms import VarianceKind
 from svypolars.weighting.calibration import Calibration, Distance
 from svypolars.weighting.cells import Nonresponse, Raking

@@ -15,7 +15,7 @@ import polars as pl
 
 from svypolars.engines.base import COUNT, Aggregate, Engine, Rows, Totals, batch_of, fetched, sum_of, unrecorded
 from svypolars.engines.folds import Batch, Fold
-from svypolars.engines.polars import PolarsEngine
+from svypolars.engines.polars.engine import PolarsEngine
 from svypolars.errors import changed_data
 from svypolars.expressions.columns import HIDDEN
 from svypolars.expressions.tree import COMPARISONS, TRUE, ZERO, Expr, KeyTable, substituted, when

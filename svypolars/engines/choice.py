@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import polars as pl
 
 from svypolars.engines.base import Engine
-from svypolars.engines.polars import PolarsEngine, reported
+from svypolars.engines.polars.engine import PolarsEngine, reported
 from svypolars.errors import SurveyError
 
 
@@ -19,21 +19,21 @@ def engine_for(data: Any) -> Engine:
         engine = PolarsEngine(data)
         if not any(isinstance(kind, pl.BaseExtension) for kind in engine.columns.types.values()):
             return engine
-        from svypolars.engines import arrow
+        from svypolars.engines.polars import arrow
 
         with reported():
             return PolarsEngine(arrow.without_extensions(data))
     kinds = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(data).__mro__}
     if any(name == "DuckDBPyRelation" for _, name in kinds):
-        from svypolars.engines.duckdb import DuckDBEngine
+        from svypolars.engines.sql.duckdb import DuckDBEngine
 
         return DuckDBEngine(data)
     if ("pyspark", "DataFrame") in kinds:
-        from svypolars.engines.spark import SparkEngine
+        from svypolars.engines.sql.spark import SparkEngine
 
         return SparkEngine(data.to_spark() if hasattr(type(data), "to_spark") else data)
     if hasattr(type(data), "__arrow_c_stream__") and not isinstance(data, pl.Series):
-        from svypolars.engines import arrow
+        from svypolars.engines.polars import arrow
 
         if kinds & {("pandas", "DataFrame"), ("pandas", "Series")}:
             frame, coded = arrow.from_pandas(data)

@@ -18,8 +18,8 @@ from svypolars.equations.derivatives import row_derivatives
 from svypolars.expressions.tree import TRUE, Expr
 from svypolars.inference.arrays import Array, mapped, weighted_grams, whitener
 from svypolars.limits import check_table
+from svypolars.rows.matrices import Outer
 from svypolars.weighting.chain import Weights
-from svypolars.weighting.matrices import Outer
 
 Information = Literal["expected", "observed"]
 EMPTY = np.zeros(0)

@@ -11,7 +11,7 @@ import numpy as np
 
 from svypolars.engines.base import Aggregate, sum_of
 from svypolars.equations.base import Domain, Equations
-from svypolars.equations.refits import Refit
+from svypolars.equations.solving.refits import Refit
 from svypolars.errors import SurveyError, chosen
 from svypolars.expressions.coding import Factor
 from svypolars.expressions.columns import Columns
@@ -20,7 +20,7 @@ from svypolars.expressions.terms import Terms, response_of
 from svypolars.expressions.tree import TRUE, Expr, KeyTable, all_of
 from svypolars.expressions.variables import Variable
 from svypolars.inference.arrays import ratio
-from svypolars.variances.survey import Survey
+from svypolars.survey.survey import Survey
 
 RATIOS = {"logit": "Odds ratio", "log": "Ratio"}
 """What the exponential of a coefficient is, by the name of the link."""

@@ -18,7 +18,7 @@ from svypolars.caching import cached_property
 from svypolars.engines.folds import Batch, Fold
 from svypolars.engines.passes import Passes
 from svypolars.equations.base import Domain, Equations, Start, Sums
-from svypolars.equations.solver import explain_undefined
+from svypolars.equations.solving.solver import explain_undefined
 from svypolars.errors import SurveyError
 from svypolars.expressions.coding import ModelColumn, fill, inputs_of
 from svypolars.expressions.tree import ZERO, Expr

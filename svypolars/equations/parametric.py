@@ -9,12 +9,12 @@ import numpy as np
 
 from svypolars.caching import cached_property
 from svypolars.engines.passes import Passes, at_once, run
-from svypolars.equations import solver
 from svypolars.equations.base import Domain, Equations, Start
-from svypolars.equations.constraints import Null, null_values, places_of
-from svypolars.equations.fit import Fit
-from svypolars.equations.refits import Refit
-from svypolars.equations.score import Restriction, Scored, scored
+from svypolars.equations.fits.constraints import Null, null_values, places_of
+from svypolars.equations.fits.fit import Fit
+from svypolars.equations.fits.score import Restriction, Scored, scored
+from svypolars.equations.solving import solver
+from svypolars.equations.solving.refits import Refit
 from svypolars.errors import SurveyError, listing, one_of
 from svypolars.inference.arrays import Array
 from svypolars.inference.hypothesis_test import HypothesisTest

@@ -9,16 +9,16 @@ import numpy as np
 
 from svypolars.engines.base import Rows
 from svypolars.engines.passes import run
-from svypolars.equations import solver
 from svypolars.equations.base import Start
-from svypolars.equations.constraints import Null, null_values, places_of
-from svypolars.equations.fitting import solve_whole, warn_of_dropped
+from svypolars.equations.fits.constraints import Null, null_values, places_of
+from svypolars.equations.fits.fitting import solve_whole, warn_of_dropped
+from svypolars.equations.fits.score import Restriction, Scored, scored
 from svypolars.equations.indexed import Indexed
-from svypolars.equations.margins import Predicting
-from svypolars.equations.means import Means
-from svypolars.equations.refits import Refit
-from svypolars.equations.score import Restriction, Scored, scored
-from svypolars.equations.solver import Solution
+from svypolars.equations.margins.averages import Predicting
+from svypolars.equations.margins.means import Means
+from svypolars.equations.solving import solver
+from svypolars.equations.solving.refits import Refit
+from svypolars.equations.solving.solver import Solution
 from svypolars.errors import SurveyError, listing
 from svypolars.expressions.coding import ModelColumn, term_label
 from svypolars.expressions.formula import TermsText, formula

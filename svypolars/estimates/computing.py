@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from svypolars.engines.copies import Copy
 from svypolars.errors import SurveyError, held_warnings, listing, warn
 from svypolars.estimates.design_effects import Deff, design_effects
 from svypolars.estimates.measures import Target
@@ -21,11 +20,12 @@ from svypolars.estimates.results import Estimates
 from svypolars.estimates.solving import solve
 from svypolars.estimates.statistics.base import Statistic
 from svypolars.estimates.targets import Request, targets_of
+from svypolars.imputations.copies import Copy
 from svypolars.imputations.loop import pool, pooled
 from svypolars.inference.grouped import Groups
 from svypolars.inference.results import estimate_table
-from svypolars.variances.groups import each_set, groups_of
-from svypolars.variances.survey import Survey
+from svypolars.survey.groups import each_set, groups_of
+from svypolars.survey.survey import Survey
 
 Targets = Sequence[tuple[Statistic, Target]]
 Maker = Callable[[Survey, bool], Part]

@@ -12,7 +12,7 @@ from svypolars.estimates.precision import warn_about
 from svypolars.estimates.solving import Solved
 from svypolars.expressions.tree import when
 from svypolars.inference.arrays import Array, ratio
-from svypolars.variances.survey import Survey
+from svypolars.survey.survey import Survey
 
 Replacement = Literal["with_replacement", "replace"]
 Deff = bool | Replacement

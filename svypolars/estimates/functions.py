@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from svypolars.engines.polars import PolarsEngine
+from svypolars.engines.polars.engine import PolarsEngine
 from svypolars.errors import SurveyError, listing, warn
 from svypolars.expressions.columns import HIDDEN
 from svypolars.expressions.formula import Arithmetic

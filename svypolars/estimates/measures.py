@@ -17,7 +17,7 @@ from svypolars.engines.searches import Search
 from svypolars.estimates.standardization import Classes
 from svypolars.expressions.tree import ONE, ZERO, Expr, KeyTable, total_of, when
 from svypolars.inference.arrays import Array, ratio
-from svypolars.variances.survey import Survey
+from svypolars.survey.survey import Survey
 from svypolars.weighting.chain import Weights
 
 T = TypeVar("T")

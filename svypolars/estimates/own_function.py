@@ -23,11 +23,11 @@ from svypolars.inference.intervals import standard_errors, t_interval
 from svypolars.inference.procedures import DoesNotApplyError
 from svypolars.inference.results import estimate_table
 from svypolars.limits import check_table
+from svypolars.survey.survey import Survey
 from svypolars.variances.certainty import counted, hides_units
 from svypolars.variances.estimand import Estimand, Replicas
 from svypolars.variances.estimators import estimate
 from svypolars.variances.moments import ROUNDING
-from svypolars.variances.survey import Survey
 
 Function = Callable[[Mapping[str, Array], Array], Any]
 

@@ -14,9 +14,9 @@ from svypolars.expressions.tree import TRUE, Expr, KeyTable, when
 from svypolars.inference.arrays import Array
 from svypolars.inference.freedom import Freedom, Least, Occupied
 from svypolars.inference.vector import Estimated
+from svypolars.survey.survey import Survey
 from svypolars.variances.estimand import Estimand, together
 from svypolars.variances.estimators import estimate
-from svypolars.variances.survey import Survey
 
 
 @dataclass(frozen=True)

@@ -16,14 +16,14 @@ from svypolars.expressions.tree import ONE, Expr, compare, when
 from svypolars.inference.arrays import Array, ratio
 from svypolars.inference.intervals import ProportionInterval, allowance, proportion_interval, standard_errors
 from svypolars.inference.vector import Estimated
+from svypolars.rows.matrices import dense
+from svypolars.rows.values import GroupedValues, Values
+from svypolars.survey.lonely import Lonely
 from svypolars.variances.certainty import hides_units, is_census, ranges
 from svypolars.variances.estimand import Estimand, Influence, RatioOf, Ratios, Replicas
 from svypolars.variances.estimators import estimate as estimate_variance
 from svypolars.variances.estimators import without_variance
-from svypolars.variances.lonely import Lonely
 from svypolars.weighting.chain import Weights
-from svypolars.weighting.matrices import dense
-from svypolars.weighting.values import GroupedValues, Values
 
 # A standard error below this share of its estimate is the rounding of a constant.
 _LAST_DIGITS = 1e-15

@@ -19,13 +19,13 @@ from svypolars.inference.grouped import Groups
 from svypolars.inference.intervals import standard_errors, t_interval
 from svypolars.inference.results import estimate_table
 from svypolars.limits import finite
+from svypolars.rows.values import GroupedValues
+from svypolars.survey.survey import Survey
 from svypolars.variances.certainty import hides_units, is_census, ranges
 from svypolars.variances.estimand import Estimand, Influence, Replicas
 from svypolars.variances.estimators import estimate as estimate_variance
-from svypolars.variances.survey import Survey
 from svypolars.weighting.chain import Weights
 from svypolars.weighting.totals import read_numbers
-from svypolars.weighting.values import GroupedValues
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,8 @@ from svypolars.caching import cached_property
 from svypolars.errors import SurveyError, chosen, listing, names_of, one_of
 from svypolars.estimates.comparisons import Comparison, Pairs, compared, on_log_scale, paired
 from svypolars.estimates.functions import Contrasts, Transform, contrast_matrix, delta_method
-from svypolars.estimates.pooling import pooled_table
 from svypolars.expressions.coding import level_label
+from svypolars.imputations.pooling import pooled_table
 from svypolars.inference.arrays import Array
 from svypolars.inference.grouped import OVERALL, Groups
 from svypolars.inference.multiplicity import ADJUSTMENTS, Adjustment

@@ -17,8 +17,8 @@ from svypolars.estimates.standardization import Classes
 from svypolars.estimates.statistics.base import Statistic
 from svypolars.expressions.tree import ONE, Expr, KeyTable, all_of, when
 from svypolars.inference.arrays import Array
-from svypolars.variances.survey import Survey
-from svypolars.weighting.values import GroupedValues
+from svypolars.rows.values import GroupedValues
+from svypolars.survey.survey import Survey
 
 T = TypeVar("T")
 

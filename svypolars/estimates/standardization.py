@@ -15,7 +15,7 @@ from svypolars.errors import SurveyError, listing
 from svypolars.expressions.coding import level_label
 from svypolars.expressions.tree import ONE, Expr, KeyTable
 from svypolars.inference.arrays import Array, add_by, ratio
-from svypolars.sample import Standard
+from svypolars.survey.sample import Standard
 
 
 @dataclass(frozen=True)

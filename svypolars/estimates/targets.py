@@ -13,8 +13,8 @@ from svypolars.estimates.statistics.base import Statistic
 from svypolars.expressions.coding import Factor
 from svypolars.expressions.tree import TRUE, Expr
 from svypolars.expressions.variables import Variable
-from svypolars.sample import Sample
-from svypolars.variances.survey import Survey
+from svypolars.survey.sample import Sample
+from svypolars.survey.survey import Survey
 
 Request = tuple[Statistic, tuple[str, ...]]
 """A statistic with the columns of one of its terms."""

@@ -16,10 +16,10 @@ from typing import Any
 import duckdb
 import polars as pl
 
-from svypolars.engines import unstable
-from svypolars.engines.duckdb import DuckDBEngine, from_arrow, reported
+from svypolars.engines.polars import unstable
 from svypolars.engines.portable import quote_name, quote_text
-from svypolars.engines.queries import SOURCE
+from svypolars.engines.sql.duckdb import DuckDBEngine, from_arrow, reported
+from svypolars.engines.sql.queries import SOURCE
 from svypolars.errors import SurveyError, listing, one_of
 from svypolars.files.options import Options, option
 from svypolars.files.reads import noted

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import polars as pl
 
-from svypolars.engines import unstable
+from svypolars.engines.polars import unstable
 from svypolars.errors import SurveyError
 from svypolars.files.cells import is_no_number
 from svypolars.files.codebooks import Codebook

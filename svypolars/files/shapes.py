@@ -12,7 +12,7 @@ from pathlib import Path
 
 import polars as pl
 
-from svypolars.engines import unstable
+from svypolars.engines.polars import unstable
 from svypolars.files.sources import Source
 
 _LEAST_BYTES, _HEAD_BYTES, _MOST_ODD, _MOST_LITERALS = 2**22, 2**18, 2_000, 60

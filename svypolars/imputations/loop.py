@@ -10,8 +10,8 @@ from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeVar
 import numpy as np
 import polars as pl
 
-from svypolars.engines.copies import for_each, if_alike
 from svypolars.errors import SurveyError
+from svypolars.imputations.copies import for_each, if_alike
 
 P = ParamSpec("P")
 T = TypeVar("T")

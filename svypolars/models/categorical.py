@@ -13,11 +13,11 @@ import polars as pl
 from svypolars.engines.choice import SmallTable
 from svypolars.engines.folds import Batch
 from svypolars.equations.base import Domain
+from svypolars.equations.fits.pooling import tabled
+from svypolars.equations.fits.prediction import NewRows, Predicted, Scale, predictions, read_indices
 from svypolars.equations.frame import Event, Frame, Specification
 from svypolars.equations.likelihood import Likelihood
-from svypolars.equations.means import IndexMeans, Means
-from svypolars.equations.pooling import tabled
-from svypolars.equations.prediction import NewRows, Predicted, Scale, predictions, read_indices
+from svypolars.equations.margins.means import IndexMeans, Means
 from svypolars.equations.regression import Regression
 from svypolars.errors import SurveyError, chosen, listing, warn
 from svypolars.expressions.coding import Factor
@@ -137,5 +137,5 @@ class CategoricalFit(Regression):
         rows, levels = np.repeat(np.arange(batch.size), count), pl.Series("level", self.levels * batch.size, pl.String)
         # A level at its peak does not move with the others at first order, but is no better known than they are.
         unknown = (np.isnan(found.vector.vcov) & np.isfinite(found.vector.values)).reshape(-1, count).any(axis=1)
-        vector = replace(found.vector, vcov=np.where(unknown[rows], np.nan, found.vector.vcov))
+        vector = replace(found.vector, vcov=np.where(np.repeat(unknown, count), np.nan, found.vector.vcov))
         return replace(found, vector=vector, labels=(pl.Series("row", rows), levels))

@@ -13,7 +13,7 @@ from svypolars.equations.base import Domain
 from svypolars.equations.frame import Frame
 from svypolars.equations.indexed import Index
 from svypolars.equations.likelihood import Derivatives
-from svypolars.equations.refits import Refit
+from svypolars.equations.solving.refits import Refit
 from svypolars.errors import warn
 from svypolars.expressions.coding import Factor
 from svypolars.expressions.columns import Columns

@@ -12,13 +12,13 @@ from svypolars.caching import cached_property
 from svypolars.engines.choice import SmallTable
 from svypolars.engines.folds import Batch
 from svypolars.equations.base import Domain, Equations, Information, Sums, Wanted
+from svypolars.equations.fits.pooling import tabled
+from svypolars.equations.fits.prediction import NewRows, Predicted, Scale, predictions
 from svypolars.equations.frame import Frame, Specification
-from svypolars.equations.margins import Predicting
-from svypolars.equations.means import Gradient, Means, Scenario
+from svypolars.equations.margins.averages import Predicting
+from svypolars.equations.margins.means import Gradient, Means, Scenario
 from svypolars.equations.parametric import Parametric, ParametricFit, starting_values
-from svypolars.equations.pooling import tabled
-from svypolars.equations.prediction import NewRows, Predicted, Scale, predictions
-from svypolars.equations.refits import Refit
+from svypolars.equations.solving.refits import Refit
 from svypolars.errors import SurveyError, chosen, listing
 from svypolars.expressions.coding import Factor
 from svypolars.expressions.columns import Columns
@@ -32,7 +32,7 @@ from svypolars.limits import Confidence
 from svypolars.models.families import VARIANCES, Family, Quasi, WorkingVariance
 from svypolars.models.links import Function
 from svypolars.models.quasi import QuasiLikelihood
-from svypolars.weighting.matrices import Outer
+from svypolars.rows.matrices import Outer
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,8 +17,8 @@ from svypolars.equations.base import Domain
 from svypolars.equations.frame import RATIOS, Frame
 from svypolars.equations.indexed import Index
 from svypolars.equations.likelihood import Derivatives
-from svypolars.equations.refits import Refit
 from svypolars.equations.regression import Extension
+from svypolars.equations.solving.refits import Refit
 from svypolars.errors import SurveyError, chosen, listing, warn
 from svypolars.expressions.coding import Factor
 from svypolars.expressions.columns import Columns

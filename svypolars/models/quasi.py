@@ -13,7 +13,7 @@ from svypolars.equations.base import Equations, Sums, Wanted
 from svypolars.expressions.tree import Expr
 from svypolars.inference.arrays import Array, weighted_grams
 from svypolars.models.families import Quasi
-from svypolars.weighting.matrices import Outer
+from svypolars.rows.matrices import Outer
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,7 +14,7 @@ from svypolars.engines.passes import Passes
 from svypolars.equations.base import Domain, Start
 from svypolars.equations.frame import Frame, Specification
 from svypolars.equations.parametric import Parametric, ParametricFit, starting_values
-from svypolars.equations.refits import Refit
+from svypolars.equations.solving.refits import Refit
 from svypolars.errors import SurveyError, chosen, listing
 from svypolars.expressions.coding import Factor
 from svypolars.expressions.columns import Columns

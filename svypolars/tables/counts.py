@@ -8,7 +8,7 @@ import polars as pl
 from svypolars.engines.base import sum_of
 from svypolars.expressions.tree import ONE
 from svypolars.inference.arrays import Array
-from svypolars.variances.survey import Survey
+from svypolars.survey.survey import Survey
 
 ROWS = sum_of(ONE)
 """The rows in a cell. Its mean over imputations is exact, whereas an engine's own count is rounded in each cell."""

@@ -18,7 +18,7 @@ from svypolars.estimates.reliability import Reliability
 from svypolars.estimates.statistics.base import Statistic
 from svypolars.estimates.statistics.shares import Proportion
 from svypolars.estimates.statistics.totals import Total
-from svypolars.estimates.table_tests import independence_test
+from svypolars.estimates.tests.table_tests import independence_test
 from svypolars.expressions.tree import TRUE, KeyTable, all_of, compare, when
 from svypolars.inference.arrays import Array
 from svypolars.inference.grouped import GroupedTest, Groups
@@ -26,6 +26,8 @@ from svypolars.inference.hypothesis_test import HypothesisTest
 from svypolars.inference.intervals import ProportionInterval
 from svypolars.inference.results import with_groups
 from svypolars.limits import MAX_COLUMNS
+from svypolars.survey.groups import groups_of
+from svypolars.survey.survey import Survey
 from svypolars.tables.counts import ROWS, pooled_count, whole
 from svypolars.tables.report import Report
 from svypolars.tables.sheet import (
@@ -42,8 +44,6 @@ from svypolars.tables.sheet import (
 )
 from svypolars.tables.testing import p_value_of, shares_test
 from svypolars.variances.estimators import compares_estimates
-from svypolars.variances.groups import groups_of
-from svypolars.variances.survey import Survey
 
 Normalize = Literal["all", "rows", "columns"]
 

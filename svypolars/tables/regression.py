@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from svypolars.equations.fit import Fit
-from svypolars.equations.grouped import GroupedFit
+from svypolars.equations.fits.fit import Fit
+from svypolars.equations.fits.grouped import GroupedFit
 from svypolars.errors import SurveyError, flag
 from svypolars.expressions.coding import INTERCEPT
 from svypolars.limits import Confidence, confidence_level

@@ -9,10 +9,10 @@ from typing import Any, TypeVar, cast
 import polars as pl
 
 from svypolars.inference.grouped import Groups
+from svypolars.survey.groups import each_set
+from svypolars.survey.survey import Survey
 from svypolars.tables.report import Report
 from svypolars.tables.sheet import Row, Sheet
-from svypolars.variances.groups import each_set
-from svypolars.variances.survey import Survey
 
 R = TypeVar("R", bound=Report)
 

@@ -13,20 +13,22 @@ import polars as pl
 from svypolars.engines.base import sum_of
 from svypolars.errors import SurveyError, listing, warn
 from svypolars.estimates.computing import Options, estimates_of, standardized_title
-from svypolars.estimates.mean_tests import groups_test, rank_test
 from svypolars.estimates.measures import Target
 from svypolars.estimates.reliability import Reliability
-from svypolars.estimates.standardized_tests import standardized_test
 from svypolars.estimates.statistics.base import Statistic
 from svypolars.estimates.statistics.moments import Std
 from svypolars.estimates.statistics.quantile import Quantile
 from svypolars.estimates.statistics.shares import Proportion
 from svypolars.estimates.statistics.totals import Mean
 from svypolars.estimates.targets import targets_of
+from svypolars.estimates.tests.mean_tests import groups_test, rank_test
+from svypolars.estimates.tests.standardized_tests import standardized_test
 from svypolars.expressions.tree import ONE, all_of, when
 from svypolars.inference.hypothesis_test import HypothesisTest
 from svypolars.inference.intervals import ProportionInterval
 from svypolars.inference.results import with_groups
+from svypolars.survey.groups import each_group
+from svypolars.survey.survey import Survey
 from svypolars.tables.counts import ROWS, pooled_count, whole
 from svypolars.tables.report import Report
 from svypolars.tables.sheet import (
@@ -46,8 +48,6 @@ from svypolars.tables.sheet import (
 )
 from svypolars.tables.testing import p_value_of, shares_test
 from svypolars.variances.estimators import compares_estimates
-from svypolars.variances.groups import each_group
-from svypolars.variances.survey import Survey
 
 Kind = Literal["mean", "median", "categorical"]
 Show = Literal["spread", "interval"]

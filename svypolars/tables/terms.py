@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
-from svypolars.equations.fit import Fit
+from svypolars.equations.fits.fit import Fit
 from svypolars.equations.indexed import Indexed
 from svypolars.expressions.coding import Factor, ModelColumn, term_label
 from svypolars.expressions.variables import Variable

@@ -6,11 +6,11 @@ import math
 from collections.abc import Callable
 
 from svypolars.errors import SurveyError, warn
-from svypolars.estimates.standardized_tests import standardized_test
-from svypolars.estimates.table_tests import independence_test
+from svypolars.estimates.tests.standardized_tests import standardized_test
+from svypolars.estimates.tests.table_tests import independence_test
 from svypolars.inference.hypothesis_test import HypothesisTest
+from svypolars.survey.survey import Survey
 from svypolars.variances.estimators import compares_estimates
-from svypolars.variances.survey import Survey
 
 
 def shares_test(survey: Survey, name: str, by: str) -> HypothesisTest:

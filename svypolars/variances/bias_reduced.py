@@ -16,15 +16,15 @@ from svypolars.engines.folds import Batch, Fold
 from svypolars.inference.arrays import Array, add_by, mapped, ratio
 from svypolars.inference.freedom import Freedom
 from svypolars.inference.vector import Estimated
+from svypolars.rows.matrices import Outer
+from svypolars.rows.values import add_to_units, check_unit_table
+from svypolars.survey.lonely import Lonely
+from svypolars.survey.survey import Survey
 from svypolars.variances.estimand import Estimand
 from svypolars.variances.forms import Form, forms_of
 from svypolars.variances.leverages import Adjusted, Satterthwaite, adjusted_totals
 from svypolars.variances.linearization import Linearization, linearization, linearized
-from svypolars.variances.lonely import Lonely
 from svypolars.variances.residuals import row_residuals
-from svypolars.variances.survey import Survey
-from svypolars.weighting.matrices import Outer
-from svypolars.weighting.values import add_to_units, check_unit_table
 
 # Fay and Graubard's (2001) bound on a PSU's leverage. Without it, one outlier could multiply an error without limit.
 _GREATEST_SHARE = 0.75

@@ -13,7 +13,7 @@ import numpy as np
 from svypolars.engines.base import Aggregate
 from svypolars.expressions.tree import ONE, TRUE, Expr, KeyTable, digest, remainder, total_of, when
 from svypolars.inference.arrays import Array
-from svypolars.variances.survey import Domains, Survey
+from svypolars.survey.survey import Domains, Survey
 from svypolars.weighting.replicates import SuppliedColumns
 
 _PRIME = 1_048_573

@@ -12,10 +12,10 @@ from svypolars.engines.folds import Batch
 from svypolars.expressions.tree import Expr, KeyTable, when
 from svypolars.inference.arrays import Array
 from svypolars.inference.vector import Gap
-from svypolars.variances.lonely import Lonely
+from svypolars.rows.matrices import Matrix, dense, stored
+from svypolars.rows.values import Values
+from svypolars.survey.lonely import Lonely
 from svypolars.weighting.chain import Weights
-from svypolars.weighting.matrices import Matrix, dense, stored
-from svypolars.weighting.values import Values
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ from svypolars.expressions.tree import KeyTable
 from svypolars.inference.procedures import NeedsRows
 from svypolars.inference.vector import Estimated
 from svypolars.limits import check_table
+from svypolars.survey.survey import Survey
 from svypolars.variances.bias_reduced import bias_reduced
 from svypolars.variances.estimand import Estimand
 from svypolars.variances.linearization import linearized, linearized_by_group
 from svypolars.variances.replication import replicated
-from svypolars.variances.survey import Survey
 
 Estimator = Callable[[Survey, Estimand, bool], Estimated]
 

@@ -14,11 +14,11 @@ import numpy as np
 
 from svypolars.errors import SurveyError, warn
 from svypolars.inference.arrays import Array, outer_sum
-from svypolars.sample import SUPERPOPULATION
-from svypolars.variances.layout import Layout, Stage
-from svypolars.variances.lonely import Lonely
-from svypolars.variances.pairs import Pairs
-from svypolars.variances.survey import Survey
+from svypolars.survey.layout import Layout, Stage
+from svypolars.survey.lonely import Lonely
+from svypolars.survey.pairs import Pairs
+from svypolars.survey.sample import SUPERPOPULATION
+from svypolars.survey.survey import Survey
 
 VarianceKind = Literal[
     "design", "with_replacement", "superpopulation", "superpopulation_approx", "scott_wild", "bias_reduced"

@@ -13,10 +13,10 @@ from svypolars.engines.folds import Batch, Fold
 from svypolars.expressions.tree import ONE, Expr, compare, when
 from svypolars.inference.arrays import Array, inverse, ratio, times
 from svypolars.inference.bias_reduction import Correction, satterthwaite
+from svypolars.rows.matrices import Outer, dense
+from svypolars.rows.values import GroupedValues, Values, add_to_units, check_unit_table, unit_totals
+from svypolars.survey.survey import Survey
 from svypolars.variances.estimand import Influence, LeastSquares, Ratios
-from svypolars.variances.survey import Survey
-from svypolars.weighting.matrices import Outer, dense
-from svypolars.weighting.values import GroupedValues, Values, add_to_units, check_unit_table, unit_totals
 
 # With this many rows of a block in each PSU, a product for each PSU is quicker than one sparse product.
 _MANY_ROWS = 16

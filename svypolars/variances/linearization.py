@@ -16,18 +16,18 @@ from svypolars.inference.arrays import Array, mapped
 from svypolars.inference.leave_out import LeaveOut, through
 from svypolars.inference.vector import Estimated
 from svypolars.limits import check_table
-from svypolars.sample import SUPERPOPULATION
+from svypolars.rows.matrices import Matrix, Placed, dense, scaled
+from svypolars.rows.values import Values, tabulated
+from svypolars.survey.lonely import Lonely
+from svypolars.survey.sample import SUPERPOPULATION
+from svypolars.survey.survey import Survey
 from svypolars.variances.estimand import Estimand, Influence
 from svypolars.variances.forms import Form, forms_of
-from svypolars.variances.lonely import Lonely
 from svypolars.variances.moments import ROUNDING, moments, without_noise
 from svypolars.variances.phases import with_second_phase
 from svypolars.variances.residuals import Explained, Reading, explained
 from svypolars.variances.running import RunningValues, running_moments
-from svypolars.variances.survey import Survey
 from svypolars.variances.units import of_totals
-from svypolars.weighting.matrices import Matrix, Placed, dense, scaled
-from svypolars.weighting.values import Values, tabulated
 
 _CHUNK_CELLS = 2**21
 # Groups share a pass until their values number this many.

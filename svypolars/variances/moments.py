@@ -11,9 +11,9 @@ from svypolars.engines.base import COUNT, Aggregate, Engine
 from svypolars.engines.folds import Batch, Fold
 from svypolars.expressions.tree import Expr
 from svypolars.inference.arrays import Array, add_by, outer_sum
-from svypolars.variances.layout import Layout
-from svypolars.weighting.matrices import Matrix, Picked, cross, stored
-from svypolars.weighting.values import GroupedValues, Values, add_to_units, check_unit_table, entries, unit_totals
+from svypolars.rows.matrices import Matrix, Picked, cross, stored
+from svypolars.rows.values import GroupedValues, Values, add_to_units, check_unit_table, entries, unit_totals
+from svypolars.survey.layout import Layout
 
 # A difference of sums of squares below this share of them is rounding noise.
 NOISE = 1e-13

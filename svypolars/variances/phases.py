@@ -15,12 +15,12 @@ import numpy as np
 from svypolars.engines.folds import Batch, Fold
 from svypolars.expressions.tree import KeyTable
 from svypolars.inference.arrays import Array, add_by, outer_sum
+from svypolars.rows.matrices import dense
+from svypolars.rows.values import add_to_units, check_unit_table
+from svypolars.survey.survey import Survey
 from svypolars.variances.forms import Form
 from svypolars.variances.moments import without_noise
 from svypolars.variances.residuals import Explained, Reading, row_residuals
-from svypolars.variances.survey import Survey
-from svypolars.weighting.matrices import dense
-from svypolars.weighting.values import add_to_units, check_unit_table
 
 
 def with_second_phase(

@@ -10,10 +10,10 @@ from svypolars.inference.arrays import Array
 from svypolars.inference.draws import Draws
 from svypolars.inference.leave_out import LeaveOut, of_psus, of_replicates
 from svypolars.inference.vector import Estimated
+from svypolars.survey.survey import Survey
 from svypolars.variances.estimand import Estimand
 from svypolars.variances.forms import forms_of
 from svypolars.variances.moments import ROUNDING
-from svypolars.variances.survey import Survey
 from svypolars.weighting.replicates import FactorTable, Jackknife
 
 # Up to this many PSUs, their totals are recovered from half-samples and bootstraps.

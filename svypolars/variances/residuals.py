@@ -14,11 +14,11 @@ from svypolars.engines.folds import Batch, Fold
 from svypolars.expressions.tree import Expr, when
 from svypolars.inference.arrays import Array
 from svypolars.limits import check_table
+from svypolars.rows.matrices import cross, dense
+from svypolars.rows.values import THREAD_TABLE, Values, add_to_units, check_unit_table
+from svypolars.survey.survey import Survey
 from svypolars.variances.moments import Moments, without_noise
-from svypolars.variances.survey import Survey
 from svypolars.weighting.influence import Passage
-from svypolars.weighting.matrices import cross, dense
-from svypolars.weighting.values import THREAD_TABLE, Values, add_to_units, check_unit_table
 
 
 @dataclass(frozen=True)

@@ -17,10 +17,10 @@ from svypolars.engines.base import Engine
 from svypolars.engines.folds import Batch, Fold
 from svypolars.expressions.tree import Expr
 from svypolars.inference.arrays import Array, running_sums
-from svypolars.variances.layout import Layout
+from svypolars.rows.matrices import Matrix, dense
+from svypolars.rows.values import Values
+from svypolars.survey.layout import Layout
 from svypolars.variances.moments import Moments, without_noise
-from svypolars.weighting.matrices import Matrix, dense
-from svypolars.weighting.values import Values
 
 
 class Step(NamedTuple):

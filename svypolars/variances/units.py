@@ -11,12 +11,12 @@ from svypolars.errors import SurveyError
 from svypolars.inference.arrays import Array, add_by
 from svypolars.inference.leave_out import LeaveOut, from_moments, of_psus
 from svypolars.inference.procedures import DoesNotApplyError, NeedsRows
+from svypolars.rows.matrices import Outer
+from svypolars.rows.values import add_to_units, check_unit_table
+from svypolars.survey.lonely import Lonely
+from svypolars.survey.survey import Survey
 from svypolars.variances.forms import Form
-from svypolars.variances.lonely import Lonely
 from svypolars.variances.residuals import Explained, Reading, row_residuals
-from svypolars.variances.survey import Survey
-from svypolars.weighting.matrices import Outer
-from svypolars.weighting.values import add_to_units, check_unit_table
 
 
 def _of_rows(

@@ -14,10 +14,10 @@ from svypolars.errors import SurveyError, listing
 from svypolars.expressions.coding import level_label
 from svypolars.expressions.tree import ONE, Expr, KeyTable, when
 from svypolars.inference.arrays import Array, ratio
+from svypolars.rows.matrices import Matrix, Picked
+from svypolars.rows.values import GroupedValues
 from svypolars.weighting.chain import Step, Weights
-from svypolars.weighting.matrices import Matrix, Picked
 from svypolars.weighting.totals import Margin
-from svypolars.weighting.values import GroupedValues
 
 _TOLERANCE = 1e-11
 _ROUNDING = 1e-14

@@ -21,9 +21,9 @@ from svypolars.errors import SurveyError, listing
 from svypolars.expressions.tree import TRUE, Expr, KeyTable, all_of, when
 from svypolars.inference.arrays import Array
 from svypolars.limits import check_table
-from svypolars.weighting.matrices import Matrix, sum_by_weights
+from svypolars.rows.matrices import Matrix, sum_by_weights
+from svypolars.rows.values import GroupedValues, Values, entries, unit_totals
 from svypolars.weighting.replicates import Jackknife, PsuFactors, Source, SuppliedColumns
-from svypolars.weighting.values import GroupedValues, Values, entries, unit_totals
 
 # With more dense values than this, one matrix product repays copying the replicate columns.
 _FEW_VALUES = 3

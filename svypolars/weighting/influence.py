@@ -20,8 +20,8 @@ from svypolars.caching import cached_property
 from svypolars.engines.folds import Batch
 from svypolars.expressions.tree import Expr, when
 from svypolars.inference.arrays import Array, inverse
+from svypolars.rows.matrices import Matrix, cross, scaled, stored
 from svypolars.weighting.chain import Weights
-from svypolars.weighting.matrices import Matrix, cross, scaled, stored
 
 
 def _side_by_side(parts: list[Matrix]) -> Matrix:

@@ -11,10 +11,10 @@ from svypolars.engines.folds import Batch, Fold
 from svypolars.errors import SurveyError, listing
 from svypolars.expressions.tree import Expr, KeyTable, compare, when
 from svypolars.inference.arrays import Array, ratio
+from svypolars.rows.values import GroupedValues
 from svypolars.weighting.calibration import Calibration, CalibrationStep
 from svypolars.weighting.cells import CellStep, in_replicate, indicators_of
 from svypolars.weighting.chain import Step, Subsample, Weights
-from svypolars.weighting.values import GroupedValues
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from scipy import sparse
 from svypolars.engines.folds import Batch
 from svypolars.expressions.tree import Expr, KeyTable, compare, when
 from svypolars.inference.arrays import Array
-from svypolars.weighting.matrices import Matrix, dense
+from svypolars.rows.matrices import Matrix, dense
 
 
 @dataclass(frozen=True, eq=False)

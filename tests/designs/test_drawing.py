@@ -5,7 +5,7 @@ import pytest
 import svypolars as sv
 from svypolars.engines.choice import engine_for, small_table
 from svypolars.inference.selection import allocate
-from svypolars.weighting import frames
+from svypolars.sampling import frames
 from tests.samples import close, clustered, same
 
 ROWS = clustered(strata=3, psus=10, size=4).with_columns(

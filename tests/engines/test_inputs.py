@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 
 import svypolars as sv
-from svypolars.engines import freshness
+from svypolars.engines.polars import freshness
 
 
 def write(path, count):

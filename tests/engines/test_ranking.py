@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from svypolars.engines.ranking import running_totals
+from svypolars.engines.polars.ranking import running_totals
 
 LABELS = {
     "distinct": lambda rng, n: rng.normal(size=n),

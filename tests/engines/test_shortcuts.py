@@ -12,9 +12,10 @@ import threadpoolctl
 from scipy import sparse, special
 
 import svypolars as sv
-from svypolars.engines import cells, keeping, scattered, unstable
-from svypolars.engines import polars as polars_engine
-from svypolars.weighting import matrices
+from svypolars.engines import cells
+from svypolars.engines.polars import engine as polars_engine
+from svypolars.engines.polars import keeping, scattered, unstable
+from svypolars.rows import matrices
 from tests.samples import between_psus, close, clustered, design, replicated, same, with_replicates
 
 ROWS = with_replicates(clustered(size=1_100), count=6).with_columns(

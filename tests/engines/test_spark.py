@@ -156,4 +156,4 @@ def test_a_filter_sees_a_nan_in_parquet(frame, tmp_path):
 
 def test_the_engine_loads_without_py4j():
     script = "import sys, pyspark.errors; sys.modules['py4j'] = sys.modules['py4j.protocol'] = None\n"
-    subprocess.run([sys.executable, "-c", script + "import svypolars.engines.spark"], check=True)
+    subprocess.run([sys.executable, "-c", script + "import svypolars.engines.sql.spark"], check=True)

@@ -4,8 +4,9 @@ import polars as pl
 import pytest
 
 import svypolars as sv
-from svypolars.engines import base, cells, codes, folds, searches
-from svypolars.engines import polars as polars_engine
+from svypolars.engines import base, cells, folds, searches
+from svypolars.engines.polars import codes
+from svypolars.engines.polars import engine as polars_engine
 from svypolars.expressions import coding, tree
 from tests.engines.methods import METHODS, ROWS
 from tests.samples import design, same

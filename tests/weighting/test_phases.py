@@ -6,10 +6,10 @@ import pytest
 
 import svypolars as sv
 from svypolars.expressions.tree import KeyTable
+from svypolars.rows.values import GroupedValues
+from svypolars.survey.resolve import resolve
 from svypolars.variances.estimand import Estimand, Influence
 from svypolars.variances.linearization import linearized
-from svypolars.variances.resolve import resolve
-from svypolars.weighting.values import GroupedValues
 from tests.samples import ROOT, close, clustered, design, replicated, same, with_replicates
 
 ROWS = with_replicates(clustered(strata=4, psus=3, size=10)).with_columns(

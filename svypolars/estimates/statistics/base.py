@@ -15,8 +15,8 @@ from svypolars.expressions.columns import Columns, RowExpression
 from svypolars.expressions.tree import all_of
 from svypolars.inference.arrays import Array
 from svypolars.inference.intervals import t_interval
-from svypolars.sample import Sample
-from svypolars.variances.survey import Survey
+from svypolars.survey.sample import Sample
+from svypolars.survey.survey import Survey
 
 
 class _ByKind(ABCMeta):

@@ -19,7 +19,7 @@ from svypolars.expressions.tree import ONE, Expr, compare, when
 from svypolars.inference.arrays import Array, ratio
 from svypolars.inference.intervals import proportion_interval
 from svypolars.limits import positive
-from svypolars.variances.survey import Survey
+from svypolars.survey.survey import Survey
 
 Ties = Literal["whole", "split"]
 # Tied rows with more than this share of the weight are a heap, where the values have no density.

@@ -15,7 +15,7 @@ from svypolars.expressions.columns import ColumnInput, Columns, RowExpression, f
 from svypolars.expressions.tree import Expr
 from svypolars.inference.arrays import Array, ratio
 from svypolars.inference.intervals import log_interval, t_interval
-from svypolars.sample import Sample
+from svypolars.survey.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from svypolars.expressions.columns import ColumnInput, Columns, flattened
 from svypolars.expressions.tree import ZERO, compare, when
 from svypolars.inference.arrays import Array
 from svypolars.inference.intervals import ProportionInterval, proportion_interval
-from svypolars.sample import Sample
+from svypolars.survey.sample import Sample
 
 Levels = Literal["observed", "all"]
 

@@ -10,12 +10,12 @@ import numpy as np
 import polars as pl
 
 from svypolars.errors import SurveyError, listing, warn
-from svypolars.estimates.lifetimes import Lifetimes, Times
+from svypolars.estimates.curves.lifetimes import Lifetimes, Times
+from svypolars.estimates.curves.product_limit import ProductLimit
+from svypolars.estimates.curves.timeline import Timeline
 from svypolars.estimates.measures import Measure, Members
 from svypolars.estimates.parts import Part
-from svypolars.estimates.product_limit import ProductLimit
 from svypolars.estimates.statistics.base import Statistic
-from svypolars.estimates.timeline import Timeline
 from svypolars.expressions.columns import RowExpression
 from svypolars.expressions.tree import compare
 from svypolars.inference.arrays import Array, ratio
@@ -24,11 +24,11 @@ from svypolars.inference.intervals import allowance, proportion_interval, standa
 from svypolars.inference.results import estimate_table
 from svypolars.inference.vector import Estimated
 from svypolars.limits import finite
-from svypolars.sample import Sample
+from svypolars.survey.sample import Sample
+from svypolars.survey.survey import Domains, Survey
 from svypolars.variances.certainty import counted
 from svypolars.variances.estimand import Estimand, Influence, Replicas
 from svypolars.variances.estimators import check_covariance, estimate
-from svypolars.variances.survey import Domains, Survey
 
 # A curve that is this close to a level has reached it.
 _SLACK = 1e-12

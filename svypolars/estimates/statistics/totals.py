@@ -16,7 +16,7 @@ from svypolars.inference.arrays import Array
 from svypolars.inference.arrays import ratio as quotient
 from svypolars.inference.intervals import CountInterval, log_interval, t_interval
 from svypolars.limits import positive
-from svypolars.sample import Sample
+from svypolars.survey.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

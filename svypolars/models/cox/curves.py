@@ -12,12 +12,12 @@ from svypolars.caching import cached_property
 from svypolars.engines.folds import Batch
 from svypolars.engines.passes import Passes
 from svypolars.equations.base import WeightSets
-from svypolars.equations.means import Gradient, IndexMeans, Means, Scenario, Varied, changed
+from svypolars.equations.margins.means import Gradient, IndexMeans, Means, Scenario, Varied, changed
 from svypolars.expressions.coding import Factor
 from svypolars.expressions.tree import Expr
 from svypolars.inference.arrays import Array
 from svypolars.models.cox.model import Cox, RiskSets
-from svypolars.weighting.matrices import Matrix, dense, spread
+from svypolars.rows.matrices import Matrix, dense, spread
 
 MOST_TIMES = 100
 

@@ -13,20 +13,20 @@ from svypolars.caching import cached_property
 from svypolars.engines.choice import SmallTable
 from svypolars.engines.folds import Batch
 from svypolars.engines.passes import run
-from svypolars.equations.constraints import places_of
-from svypolars.equations.fitting import fit_whole
+from svypolars.equations.fits.constraints import places_of
+from svypolars.equations.fits.fitting import fit_whole
+from svypolars.equations.fits.pooling import tabled
+from svypolars.equations.fits.prediction import NewRows, Predicted, Scale, index_predictions, read_indices
 from svypolars.equations.indexed import Index
-from svypolars.equations.means import Means
-from svypolars.equations.pooling import tabled
-from svypolars.equations.prediction import NewRows, Predicted, Scale, index_predictions, read_indices
-from svypolars.equations.refits import Refit, replicate_rows
+from svypolars.equations.margins.means import Means
 from svypolars.equations.regression import Extension, Regression
-from svypolars.equations.solver import Solution
+from svypolars.equations.solving.refits import Refit, replicate_rows
+from svypolars.equations.solving.solver import Solution
 from svypolars.errors import SurveyError, chosen, warn
-from svypolars.estimates.lifetimes import Lifetimes, Times
-from svypolars.estimates.mean_tests import levels_to_compare, unseen_level
-from svypolars.estimates.product_limit import ProductLimit
-from svypolars.estimates.timeline import Timeline
+from svypolars.estimates.curves.lifetimes import Lifetimes, Times
+from svypolars.estimates.curves.product_limit import ProductLimit
+from svypolars.estimates.curves.timeline import Timeline
+from svypolars.estimates.tests.mean_tests import levels_to_compare, unseen_level
 from svypolars.expressions.formula import TermsText
 from svypolars.expressions.terms import Terms
 from svypolars.expressions.tree import KeyTable
@@ -43,12 +43,12 @@ from svypolars.models.cox.curves import CumulativeHazard, SurvivalMeans, default
 from svypolars.models.cox.model import Cox, RiskSets
 from svypolars.models.cox.request import CoxRequest
 from svypolars.models.links import LINKS
+from svypolars.rows.matrices import dense
+from svypolars.rows.values import Values
+from svypolars.survey.survey import Survey
 from svypolars.variances.estimand import Estimand, Influence, Replicas
 from svypolars.variances.estimators import estimate, without_variance
-from svypolars.variances.survey import Survey
 from svypolars.weighting.chain import Weights
-from svypolars.weighting.matrices import dense
-from svypolars.weighting.values import Values
 
 Trend = Literal["km", "identity", "log"]
 

@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from svypolars.estimates.timeline import Places, Span
+from svypolars.estimates.curves.timeline import Places, Span
 from svypolars.inference.arrays import Array
 
 Ties = Literal["efron", "breslow"]

@@ -13,8 +13,8 @@ from svypolars.engines.folds import Batch, Fold
 from svypolars.engines.passes import Passes
 from svypolars.equations.base import EMPTY, Coordinates, Domain, Start, Sums, Wanted, WeightSets
 from svypolars.equations.indexed import Indexed
-from svypolars.equations.solver import explain_undefined
-from svypolars.estimates.timeline import Span
+from svypolars.equations.solving.solver import explain_undefined
+from svypolars.estimates.curves.timeline import Span
 from svypolars.expressions.coding import fill
 from svypolars.expressions.tree import Expr
 from svypolars.inference.arrays import Array, independent_columns, mapped, row_products, weighted_grams, whitener

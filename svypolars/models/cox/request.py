@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 from svypolars.equations.base import Domain
 from svypolars.equations.frame import Frame, Specification
 from svypolars.equations.indexed import Index
-from svypolars.equations.refits import Refit
+from svypolars.equations.solving.refits import Refit
 from svypolars.errors import SurveyError, chosen
-from svypolars.estimates.lifetimes import Lifetimes, check_event_type
-from svypolars.estimates.timeline import Timeline
+from svypolars.estimates.curves.lifetimes import Lifetimes, check_event_type
+from svypolars.estimates.curves.timeline import Timeline
 from svypolars.expressions.coding import Factor
 from svypolars.expressions.columns import Columns
 from svypolars.expressions.formula import Formula, formula
@@ -21,7 +21,7 @@ from svypolars.expressions.tree import TRUE, Expr, all_of
 from svypolars.expressions.variables import Translator, Variable
 from svypolars.models.cox.hazards import Ties
 from svypolars.models.cox.model import Cox
-from svypolars.variances.survey import Survey
+from svypolars.survey.survey import Survey
 
 
 def _lifetimes(parsed: Formula, columns: Columns) -> Lifetimes:

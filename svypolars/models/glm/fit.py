@@ -11,14 +11,14 @@ import numpy as np
 import polars as pl
 
 from svypolars.engines.choice import SmallTable
-from svypolars.engines.copies import if_alike
-from svypolars.equations.means import IndexMeans, Means
-from svypolars.equations.pooling import on_each, pools_itself, tabled
-from svypolars.equations.prediction import NewRows, Predicted, Scale, index_predictions
+from svypolars.equations.fits.pooling import on_each, pools_itself, tabled
+from svypolars.equations.fits.prediction import NewRows, Predicted, Scale, index_predictions
+from svypolars.equations.margins.means import IndexMeans, Means
 from svypolars.equations.regression import Regression
 from svypolars.errors import SurveyError, chosen
 from svypolars.expressions.coding import term_label
 from svypolars.expressions.terms import Terms
+from svypolars.imputations.copies import if_alike
 from svypolars.inference.hypothesis_test import HypothesisTest
 from svypolars.limits import Confidence
 from svypolars.models.glm.model import Glm

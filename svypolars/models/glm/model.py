@@ -11,7 +11,7 @@ from svypolars.engines.folds import Batch
 from svypolars.equations.base import Domain, Information, Sums, Wanted
 from svypolars.equations.frame import RATIOS, Frame, Specification
 from svypolars.equations.indexed import Index, Indexed
-from svypolars.equations.refits import Refit
+from svypolars.equations.solving.refits import Refit
 from svypolars.errors import chosen
 from svypolars.expressions.coding import Factor
 from svypolars.expressions.columns import Columns

@@ -10,10 +10,10 @@ import polars as pl
 
 from svypolars.engines.base import sum_of
 from svypolars.engines.folds import Batch, Fold
+from svypolars.equations.fits.score import Restriction, replicate_scores
 from svypolars.equations.frame import Specification
 from svypolars.equations.indexed import WELL_CONDITIONED
-from svypolars.equations.score import Restriction, replicate_scores
-from svypolars.equations.solver import Solution
+from svypolars.equations.solving.solver import Solution
 from svypolars.errors import SurveyError, listing, warn
 from svypolars.expressions.coding import ModelColumn, fill, inputs_of
 from svypolars.expressions.terms import Terms
@@ -26,11 +26,11 @@ from svypolars.inference.multiplicity import benjamini_hochberg, holm
 from svypolars.inference.results import table
 from svypolars.inference.vector import Estimated
 from svypolars.models.glm.model import Glm
+from svypolars.rows.values import Values
+from svypolars.survey.survey import Survey
 from svypolars.variances.estimand import Estimand, Influence, Replicas
 from svypolars.variances.estimators import estimate
-from svypolars.variances.survey import Survey
 from svypolars.weighting.chain import Weights
-from svypolars.weighting.values import Values
 
 # Candidates of one column need only variances, and those of several need covariances, so fewer fit in a pass.
 _COLUMNS_PER_PASS = {False: 4096, True: 256}

@@ -13,13 +13,13 @@ import numpy as np
 from svypolars.engines.base import Rows
 from svypolars.engines.folds import Batch
 from svypolars.engines.passes import run
-from svypolars.equations import solver
 from svypolars.equations.base import Wanted, WeightSets
-from svypolars.equations.certainty import blind_spots
-from svypolars.equations.covariance import on_working, vector_of, with_gaps
-from svypolars.equations.fitting import fit_whole
-from svypolars.equations.refits import Shifted, perturbation, refit_all, refits_of
-from svypolars.equations.solver import Solution
+from svypolars.equations.fits.fitting import fit_whole
+from svypolars.equations.solving import solver
+from svypolars.equations.solving.certainty import blind_spots
+from svypolars.equations.solving.covariance import on_working, vector_of, with_gaps
+from svypolars.equations.solving.refits import Shifted, perturbation, refit_all, refits_of
+from svypolars.equations.solving.solver import Solution
 from svypolars.errors import SurveyError
 from svypolars.expressions.tree import ONE, Expr, when
 from svypolars.imputations.loop import pooled
@@ -28,11 +28,11 @@ from svypolars.inference.hypothesis_test import HypothesisTest, hypothesis
 from svypolars.inference.vector import Estimated
 from svypolars.models.glm.fit import GlmFit
 from svypolars.models.glm.model import GlmRequest
+from svypolars.rows.values import Values
+from svypolars.survey.survey import Survey
 from svypolars.variances.estimand import Estimand, Influence, Replicas
 from svypolars.variances.estimators import estimate
-from svypolars.variances.survey import Survey
 from svypolars.weighting.chain import Weights
-from svypolars.weighting.values import Values
 
 # Weights that raise a direction's model-based variance by less than this share make no difference to it.
 _NO_DIFFERENCE = 1e-9

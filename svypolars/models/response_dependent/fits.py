@@ -13,12 +13,12 @@ from svypolars.engines.base import COUNT
 from svypolars.engines.choice import SmallTable, engine_for
 from svypolars.engines.folds import Batch
 from svypolars.engines.passes import run
-from svypolars.equations.fitting import fit_whole
-from svypolars.equations.means import IndexMeans, Means
-from svypolars.equations.pooling import tabled
-from svypolars.equations.prediction import NewRows, Predicted, Scale, index_predictions
+from svypolars.equations.fits.fitting import fit_whole
+from svypolars.equations.fits.pooling import tabled
+from svypolars.equations.fits.prediction import NewRows, Predicted, Scale, index_predictions
+from svypolars.equations.margins.means import IndexMeans, Means
 from svypolars.equations.regression import Regression
-from svypolars.equations.solver import Solution
+from svypolars.equations.solving.solver import Solution
 from svypolars.errors import SurveyError, chosen, one_of
 from svypolars.inference.arrays import Array, ratio
 from svypolars.inference.results import table
@@ -29,8 +29,8 @@ from svypolars.models.response_dependent.selection import SemiparametricRequest
 from svypolars.models.response_dependent.semiparametric import Semiparametric
 from svypolars.models.response_dependent.units import normal_grid
 from svypolars.models.response_dependent.weighted import Weighted
-from svypolars.sample import Sample, Size
-from svypolars.variances.resolve import resolve
+from svypolars.survey.resolve import resolve
+from svypolars.survey.sample import Sample, Size
 from svypolars.weighting.chain import Weights
 
 

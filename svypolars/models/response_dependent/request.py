@@ -13,7 +13,7 @@ from svypolars.engines.folds import clustered
 from svypolars.equations.base import Domain
 from svypolars.equations.frame import RATIOS, Frame, Specification
 from svypolars.equations.indexed import Index
-from svypolars.equations.refits import Refit
+from svypolars.equations.solving.refits import Refit
 from svypolars.errors import SurveyError, chosen, one_of
 from svypolars.expressions.coding import Factor
 from svypolars.expressions.columns import Columns
@@ -26,9 +26,9 @@ from svypolars.models.response_dependent.gaussian import Gaussian
 from svypolars.models.response_dependent.options import Dependence, OddsRatio, RandomIntercept
 from svypolars.models.response_dependent.poisson import Poisson
 from svypolars.models.response_dependent.weighted import Response, Weighted
-from svypolars.sample import SUPERPOPULATION
+from svypolars.survey.sample import SUPERPOPULATION
+from svypolars.survey.survey import Survey
 from svypolars.variances.forms import has_population
-from svypolars.variances.survey import Survey
 
 ResponseFamily = Literal["binomial", "gaussian", "poisson"]
 ResponseLink = Literal["logit", "probit", "cloglog", "identity", "log"]

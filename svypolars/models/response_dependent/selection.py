@@ -28,9 +28,9 @@ from svypolars.models.response_dependent.request import WeightedRequest, psus_of
 from svypolars.models.response_dependent.semiparametric import Semiparametric
 from svypolars.models.response_dependent.strata import Sampling
 from svypolars.models.response_dependent.stratum_model import StratumModel
-from svypolars.sample import Sample
+from svypolars.survey.sample import Sample
+from svypolars.survey.survey import Survey
 from svypolars.variances.forms import has_population
-from svypolars.variances.survey import Survey
 
 _STRATUM = "~stratum"
 

@@ -17,8 +17,8 @@ import numpy as np
 
 from svypolars.engines.folds import Batch, Fold
 from svypolars.engines.passes import Passes
-from svypolars.equations import solver
 from svypolars.equations.base import Domain, Start, Sums, Wanted, WeightSets
+from svypolars.equations.solving import solver
 from svypolars.errors import SurveyError
 from svypolars.expressions.tree import Expr
 from svypolars.inference.arrays import Array

@@ -11,7 +11,7 @@ import numpy as np
 from svypolars.engines.base import Engine
 from svypolars.engines.folds import Batch, Fold
 from svypolars.engines.passes import Passes
-from svypolars.engines.polars import PolarsEngine
+from svypolars.engines.polars.engine import PolarsEngine
 from svypolars.equations.base import Domain
 from svypolars.errors import SurveyError, listing, warn
 from svypolars.expressions.columns import HIDDEN

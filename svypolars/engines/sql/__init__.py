@@ -1,0 +1,1 @@
+"""The engines that speak SQL: DuckDB and Spark."""

@@ -1,0 +1,1 @@
+"""Fitted models, with their tests and predictions."""

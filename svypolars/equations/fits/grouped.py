@@ -1,0 +1,242 @@
+"""One model for each group. The groups share their passes for the fit, its covariance and its margins."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+
+from svypolars.caching import cached_property
+from svypolars.engines.folds import Batch, Fold
+from svypolars.engines.passes import Passes, run_by_group
+from svypolars.equations.fits.fit import Fit, Fitted, labelled
+from svypolars.equations.fits.fitting import F, warn_of_losses
+from svypolars.equations.frame import Frame, Specification
+from svypolars.equations.margins.averages import Averages, By, Planner, Predicting, averaged
+from svypolars.equations.margins.scenarios import At
+from svypolars.equations.solving import solver
+from svypolars.equations.solving.covariance import estimated_by_group
+from svypolars.errors import SurveyError, listing, warn
+from svypolars.estimates.curves.lifetimes import Times
+from svypolars.estimates.results import Estimates
+from svypolars.imputations.loop import on_imputations
+from svypolars.inference.arrays import Array
+from svypolars.inference.grouped import Grouped, Groups
+from svypolars.inference.vector import Estimated
+from svypolars.limits import Confidence, confidence_level
+from svypolars.survey.groups import each_set, groups_of
+from svypolars.survey.survey import Survey
+
+
+def _fit_one(request: Specification, frame: Frame, group: int) -> Passes[Fitted]:
+    """A group is coded by its own levels, so that it gets just what the same filter would."""
+    factors = dict(frame.factors)
+    if factors:
+        sizes = {factor.table.code: factor.table.size for factor in factors.values()}
+
+        def kernel(batch: Batch) -> list[Array]:
+            return [np.bincount(batch.codes(code), minlength=size) for code, size in sizes.items()]
+
+        counts = yield Fold.of("find each group's levels", sizes, len(sizes), kernel)
+        factors = {key: factor.keeping(count > 0) for (key, factor), count in zip(factors.items(), counts, strict=True)}
+    domain, survey = frame.requiring(factors, frame.domains[group]), frame.survey.within(frame.groups, group)
+    solution = yield from solver.fit(request.model(frame, domain, factors), domain)
+    solution = replace(solution, domain=replace(domain, where=domain.where & survey.domain))
+    return Fitted(replace(frame, survey=survey), factors, solution, frame)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class GroupedFit(Grouped[F]):
+    """A fit for each group, with every method of those fits. `fits[key]` is one group's own fit."""
+
+    _request: Specification
+    _sizes: Array
+    """Each group's rows and degrees of freedom, whether or not it could be fitted."""
+
+    def _pooled(self, imputations: Sequence[Self]) -> Self:
+        """Only the groups that every imputation has fitted count as fitted."""
+        groups, sizes = (
+            Groups.stacked([fits._groups for fits in imputations]),
+            np.vstack([fits._sizes for fits in imputations]),
+        )
+        rows: dict[Any, list[int]] = {}
+        for row in groups.order().tolist():
+            rows.setdefault(groups.keys[row], []).append(row)
+        each = [dict(zip(fits.keys(), fits._results.values(), strict=True)) for fits in imputations]
+        members = {place: [fits[key] for fits in each if key in fits] for place, key in enumerate(rows)}
+        groups = groups.take(np.array([places[0] for places in rows.values()]))
+        if partial := [place for place, fits in members.items() if 0 < len(fits) < len(each)]:
+            warn(f"Nulls for group {groups.names(partial)}: some imputations lack that group, or cannot fit it.")
+        pooled = {place: fits[0]._pooled(fits) for place, fits in members.items() if len(fits) == len(each)}
+        return type(self)(
+            groups, pooled, self._request, np.array([sizes[places].mean(axis=0) for places in rows.values()])
+        )
+
+    def _with_imputations(self, surveys: Sequence[Survey]) -> Self:
+        return replace(self, _results={place: fit._with_imputations(surveys) for place, fit in self._results.items()})
+
+    def _on(self, variance: str | None) -> Self:
+        return replace(self, _results={place: fit._on(variance) for place, fit in self._results.items()})
+
+    def __getstate__(self) -> dict[str, Any]:
+        _ = self._vectors
+        return {name: vars(self)[name] for name in self.__dataclass_fields__}
+
+    def _share_covariances(self) -> None:
+        """Work out the covariances of the fits that were made together in passes that they share."""
+        siblings: dict[int, list[Fit]] = {}
+        for fit in (fit for member in self._results.values() for fit in member._ordinary):
+            if fit._state.whole and "_working" not in vars(fit):
+                siblings.setdefault(id(fit._state.whole), []).append(fit)
+        for fits in siblings.values():
+            by_group, whole = {fit._solution.domain.group: fit for fit in fits}, fits[0]._state.whole
+            assert whole
+            solutions = {group: fit._solution for group, fit in by_group.items()}
+            for group, vector in estimated_by_group(
+                whole, solutions, self._request.observed, self._request.refit
+            ).items():
+                vars(by_group[group])["_working"] = vector
+
+    @cached_property
+    def _vectors(self) -> dict[int, tuple[Mapping[str, Sequence[str | None]], Estimated]]:
+        self._share_covariances()
+        works = {place: functools.partial(getattr, fit, "_coefficients") for place, fit in self._results.items()}
+        return self._groups.each(works, "standard errors") if works else {}
+
+    def tidy(self, *, confidence: Confidence = 0.95, exponentiate: bool = False) -> pl.DataFrame:
+        """The group columns, then each fit's coefficients. A group that could not be fitted has a row of nulls.
+
+        Args:
+            confidence: The level of the intervals.
+            exponentiate: Show odds or rate ratios. It applies to the estimate and its interval.
+
+        Example:
+            d.group_by("g").glm("y ~ x").tidy()
+        """
+        unknown = np.array([np.nan])
+        labels, vectors = zip(
+            *(
+                self._vectors.get(place) or ({}, Estimated([None], unknown, unknown, df))
+                for place, df in enumerate(self._sizes[:, 1])
+            ),
+            strict=True,
+        )
+        parts = (
+            (v.values, v.variances, v.df + np.zeros(len(v.values)), v.values * np.nan if v.fmi is None else v.fmi)
+            for v in vectors
+        )
+        values, variances, df, fmi = map(np.concatenate, zip(*parts, strict=True))
+        is_pooled = any(vector.fmi is not None for vector in vectors)
+        numbers = Estimated([None] * len(df), values, variances, df, fmi=fmi if is_pooled else None).tidy(
+            confidence, exponentiate
+        )
+        columns = {
+            name: [label for each in labels for label in each.get(name, [None])]
+            for name in next(filter(None, labels), ["term"])
+        }
+        rows = np.repeat(np.arange(len(vectors)), [len(vector.values) for vector in vectors])
+        return self._groups.take(rows).beside(labelled(columns, numbers))
+
+    def glance(self) -> pl.DataFrame:
+        """A row for each group.
+
+        Example:
+            d.group_by("k").glm("y ~ x").glance()
+        """
+        fits = self._results
+        return self._groups.stack(
+            {
+                place: fits[place].glance() if place in fits else pl.DataFrame({"n": [round(n)], "df": [df]})
+                for place, (n, df) in enumerate(self._sizes.tolist())
+            }
+        )
+
+    def _averaged(self, planner: Planner, by: By, times: Times | None, confidence: float) -> Estimates:
+        fits, confidence = (
+            [fit for fit in self._results.values() if isinstance(fit, Predicting)],
+            confidence_level(confidence),
+        )
+        if not fits:
+            raise SurveyError("This model gives no mean for a row, so it has no margins or slopes.")
+        self._share_covariances()
+        groups = self._groups.take(np.array([*self._results]))
+
+        def work(siblings: Sequence[Predicting]) -> Estimates:
+            return averaged([Averages(fit, planner, by, times) for fit in siblings], confidence, groups)
+
+        each = zip(*(fit._imputations or [fit] for fit in fits), strict=True)
+        works = [functools.partial(work, siblings) for siblings in each]
+        return on_imputations(works, "margins", may_be_alike=not fits[0]._is_pooled)
+
+    def margins(self, at: At, *, by: By = None, times: Times | None = None, confidence: Confidence = 0.95) -> Estimates:
+        """Each group's margins over its own rows, with their joint covariance.
+
+        Args:
+            at: One or more columns, for all their levels; or a dict of values by column.
+            by: Columns within whose groups to average.
+            times: For a Cox fit, whose prediction is survival, when; by default at up to 100 event times.
+            confidence: The level of the intervals.
+
+        Example:
+            d.group_by("k").glm("y ~ x + g").margins("g").compare("k")
+        """
+        return self._averaged(lambda covariates: covariates.margins(at), by, times, confidence)
+
+    def slopes(
+        self, column: str, *, by: By = None, times: Times | None = None, confidence: Confidence = 0.95
+    ) -> Estimates:
+        """Each group's average marginal effect over its own rows, with their joint covariance.
+
+        Args:
+            column: A covariate.
+            by: Columns within whose groups to average.
+            times: For a Cox fit, whose prediction is survival, when; by default at up to 100 event times.
+            confidence: The level of the intervals.
+
+        Example:
+            d.group_by("k").glm("y ~ x").slopes("x").compare("k")
+        """
+        return self._averaged(lambda covariates: covariates.slopes(column), by, times, confidence)
+
+    def _heading(self) -> str:
+        groups, first = (
+            listing(column.name for column in self._groups.columns),
+            next(iter(self._results.values()), None),
+        )
+        about = f"{first._over}\n{self._request.modelled(first._ordinary[0]._frame.levels)}" if first else ""
+        return f"{self._request.formula}, by {groups}{about}".rstrip()
+
+
+def _warn_of_references(groups: Groups, members: Mapping[int, Fitted]) -> None:
+    for key, factor in next(iter(members.values())).frame.factors.items() if members else ():
+        (_, reference), *_ = factor.labelled()
+        coded = {place: fitted.factors[key] for place, fitted in members.items() if len(fitted.factors[key].used) > 1}
+        firsts = {place: levels.labelled()[0][1] for place, levels in coded.items()}
+        if others := [f"{label!r} in {groups.names([place])}" for place, label in firsts.items() if label != reference]:
+            warn(
+                f"Some groups lack {reference!r}, the reference level of {factor.variable.label!r}, so their "
+                f"coefficients compare with another: {listing(others, quoted=False)}. Choose a level that all have."
+            )
+
+
+def fit_by_group(survey: Survey, request: Specification, kind: type[F]) -> GroupedFit[F]:
+    """A group that cannot be fitted gives a warning, and harms no other."""
+    frames = [request.read(level, [*map(survey.columns.key, level.sample.groups)]) for level in each_set(survey)]
+    results: list[Fitted | SurveyError] = []
+    for frame in frames:
+        algorithms = {group: _fit_one(request, frame, group) for group in range(frame.groups.size)}
+        results += run_by_group(survey.engine.rows(frame.domains[0].where), frame.groups.code, algorithms).values()
+    groups = Groups.stacked([groups_of(survey, frame.survey, frame.groups) for frame in frames])
+    groups = groups.take(order := groups.order())
+    members = groups.successes({place: results[at] for place, at in enumerate(order.tolist())}, "fit")
+    _warn_of_references(groups, members)
+    for place, fitted in members.items():
+        warn_of_losses(fitted.solution, f" in group {groups.names([place])}")
+    sizes = np.array([(domain.n, domain.df) for frame in frames for domain in frame.domains])[order]
+    return GroupedFit(
+        groups, {place: kind(_request=request, _fitted=fitted) for place, fitted in members.items()}, request, sizes
+    )

@@ -1,0 +1,1 @@
+"""Weighted means of a fit's predictions: margins and slopes."""

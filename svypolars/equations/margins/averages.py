@@ -1,0 +1,281 @@
+"""Predictive margins (Graubard and Korn 1999): weighted means of a fit's predictions over its own rows.
+
+Their variance counts the coefficients, the sampled covariates, and the covariance of the two.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+from scipy import linalg
+
+from svypolars.engines.folds import Batch, Fold
+from svypolars.engines.passes import run
+from svypolars.equations.fits.fit import Fit
+from svypolars.equations.margins.averaging import Predictions
+from svypolars.equations.margins.means import Means
+from svypolars.equations.margins.scenarios import At, Covariates, Plan
+from svypolars.equations.solving.covariance import for_sandwich, vector_of, warn_of_few_units
+from svypolars.equations.solving.refits import replicate_rows
+from svypolars.errors import SurveyError, names_of, warn
+from svypolars.estimates.curves.lifetimes import Times
+from svypolars.estimates.results import Estimates
+from svypolars.expressions.tree import KeyTable
+from svypolars.inference.arrays import Array, mapped, ratio
+from svypolars.inference.freedom import Freedom, Least
+from svypolars.inference.grouped import Groups
+from svypolars.inference.intervals import proportion_interval, standard_errors, survival_interval, t_interval
+from svypolars.inference.results import estimate_table, table
+from svypolars.limits import Confidence, confidence_level
+from svypolars.rows.matrices import Matrix, spread
+from svypolars.rows.values import Values
+from svypolars.variances.certainty import unit_mark
+from svypolars.variances.estimand import Estimand, Influence, Replicas, together
+from svypolars.variances.estimators import check_covariance, estimate
+from svypolars.weighting.chain import Weights
+
+By = str | Sequence[str] | None
+Planner = Callable[[Covariates], Plan]
+
+
+class Averages:
+    """One fit's margins or slopes, with what their variance follows from."""
+
+    def __init__(self, fit: Predicting, planner: Planner, by: By, times: Times | None) -> None:
+        survey, solution, means = fit._survey, fit._solution, fit._means_at(times)
+        domain, self.fit, self.by = solution.domain, fit, names_of(by, "by")
+        response = " and ".join(item.label for item in fit._request.responses)
+        plan = planner(
+            Covariates(
+                survey,
+                domain.where,
+                means.inputs,
+                {**means.factors, **fit._factors},
+                response,
+                means.formulas(solution.beta),
+            )
+        )
+        self.groups, self.n = KeyTable(), np.array([domain.n])
+        if self.by:
+            found = survey.count(domain.where, groups=[*map(survey.columns.key, self.by)])
+            self.groups, self.n = found.groups, found.n[:, 0]
+        self.rows = Predictions(means, plan, self.groups.code, self.groups.size)
+        check_covariance(self.groups.size * self.rows.count)
+        self.baseline = baseline = means.baseline
+        self.parameters = np.concatenate([solution.beta, baseline.values]) if baseline else solution.beta
+        self.weight, totals, slopes = fit._rows().fold(self.rows.averaging(domain.weight, self.parameters))
+        self.gradient, self.direct = self._split(ratio(slopes, self.weight[:, None, None]))
+        values = ratio(totals, self.weight[:, None]).ravel()
+        unknown = ~np.isfinite(values) | vector_of(solution).undetermined(self.gradient)
+        if unknown.any():
+            warn(
+                f"{unknown.sum():,} {plan.statistic}(s) are null, since the sample cannot determine some row's "
+                "prediction: it has no such combination of values, or separation there, or a term is undefined."
+            )
+        self.values = np.where(unknown, np.nan, values)
+        self.varies = np.where(unknown | (not domain.varies), np.nan, 1.0)
+        if baseline and (early := ~unknown & ~self.direct[:, baseline.values != 0].any(axis=1)).any():
+            warn(f"{early.sum():,} {plan.statistic}(s) have no standard error, since they come before the first event.")
+            self.varies[early] = np.nan
+        if domain.varies:
+            self._leave_out_blind()
+
+    def _leave_out_blind(self) -> None:
+        """Mark the results that take a direction of one PSU to the rows of others, or that rest on one PSU alone.
+
+        A PSU's own rows may use such a direction, since their predictions then vary with the sample as outcomes do.
+        """
+        fit, domain = self.fit, self.fit._solution.domain
+        vector = fit._working
+        for spot in vector.blind:
+            (reached,) = vector.reaching(self.gradient, [spot])
+            if spot.marks is not None and reached.any():
+                marked = domain.weight * unit_mark(fit._survey, fit._solution.model.inputs)
+                weight, _, slopes = fit._rows().fold(self.rows.averaging(marked, self.parameters))
+                loads = self._split(ratio(slopes, self.weight[:, None, None]))[0] @ spot.directions.T
+                plain = self.gradient @ spot.directions.T
+                means = np.repeat(ratio(weight, self.weight), self.rows.count)[:, None]
+                from_others = np.linalg.norm(loads - spot.marks * plain, axis=1) > 1e-7 * np.linalg.norm(plain, axis=1)
+                reached &= from_others | (np.abs(means - spot.marks) < 1e-9).any(axis=1)
+            if (reached := reached & np.isfinite(self.varies)).any():
+                warn(f"No standard error for {reached.sum():,} {self.rows.plan.statistic}(s): {spot.reason}.")
+                self.varies[reached] = np.nan
+
+    def _split(self, slopes: Array) -> tuple[Array, Array]:
+        """The results' derivatives in the coefficients, with any baseline following them; and those in the baseline."""
+        slopes = np.nan_to_num(slopes).reshape(self.groups.size * self.rows.count, -1)
+        gradient, direct = np.split(slopes, [self.fit._solution.model.size], axis=1)
+        return gradient + direct @ self.baseline.slopes if self.baseline else gradient, direct
+
+    def _of_covariates(self) -> Callable[[Batch], Matrix]:
+        """Each row's own predictions less their means, over its group's weight."""
+        rows, beta, weight = self.rows, self.parameters, self.weight
+        centres = self.values.reshape(rows.groups, -1)
+
+        def evaluate(batch: Batch) -> Matrix:
+            group = batch.codes(rows.code) if rows.groups > 1 else np.zeros(1, dtype=np.intp)
+            own = (rows.values(batch, beta[None, :])[:, 0] - centres[group].T) / weight[group]
+            own[np.isnan(own)] = 0.0
+            return spread(group, rows.groups, own.T)
+
+        return evaluate
+
+    def _influence(self) -> Values:
+        """Through the covariates and, unless a likelihood gives their variance, through the coefficients."""
+        solution, own, width = self.fit._solution, self._of_covariates(), len(self.values)
+        model, beta, where = solution.model, solution.beta, solution.domain.where
+        if model.model_based:
+            return Values(width, where, self.rows.inputs, own, 2 * width)
+        ready, information = run(self.fit._rows(), for_sandwich(solution, self.fit._request.observed))
+        model, through = ready.model, self.gradient @ solution.metric.bread(information)
+        baseline, direct = self.baseline, self.direct.T
+
+        def evaluate(batch: Batch) -> Array:
+            values = (through @ model.scores(batch, beta)).T + own(batch)
+            return values + baseline.influence(batch) @ direct if baseline else values
+
+        inputs, threaded = (*model.inputs, *self.rows.inputs), model.suits_threads and not baseline
+        return Values(width, where, inputs, evaluate, model.size + 2 * width, threaded=threaded)
+
+    def from_likelihood(self) -> Array:
+        """What an efficient fit's coefficients add, with their covariance V.
+
+        Their covariance with any estimator of the covariates' mean is V times that mean's derivative along the profile.
+        """
+        fit, own, tilts = self.fit, self._of_covariates(), self.fit._tilts()
+        weight, model = fit._solution.domain.weight, fit._solution.model
+        inputs = (weight, *model.inputs, *self.rows.inputs)
+        fold = Fold.of(
+            "tilt the covariates", inputs, model.size, lambda batch: [(tilts(batch) * batch[weight]) @ own(batch)]
+        )
+        slopes = fit._rows().fold(fold)[0].T
+        return mapped(self.gradient + slopes, fit._working.vcov) - mapped(slopes, fit._working.vcov)
+
+    def _replicas(self, replicates: Weights) -> Replicas:
+        """Each replicate's results less the sample's."""
+        fit, solution = self.fit, self.fit._solution
+        if not (draws := fit._working.draws):
+            return Replicas(np.zeros((replicates.count, len(self.values))))
+        domain = replace(solution.domain, requires=solution.domain.requires & self.groups.matched)
+        rows = replicate_rows(fit._survey, replicates, domain)
+        betas = solution.beta + draws.deviations
+        betas = np.hstack([betas, run(rows, self.baseline.under(replicates, betas))]) if self.baseline else betas
+        weights, totals = rows.fold(self.rows.replicating(replicates, betas))
+        found = ratio(totals, weights[..., None]).reshape(replicates.count, -1) - self.values
+        for gap in fit._working.gaps:
+            if gap.replicate is not None:
+                slopes = rows.fold(self.rows.averaging(replicates.expression(gap.replicate), self.parameters))[2]
+                (reached,) = fit._working.reaching(self._split(slopes)[0], [gap])
+                found[gap.replicate, reached] = np.nan
+                if gap.infinite and np.isfinite(self.varies[reached]).any():
+                    warn("Some replicates have separation or no solution, so some standard errors are null.")
+                    self.varies[reached] = np.nan
+        return Replicas(found, unknown=np.isnan(self.varies))
+
+    def estimand(self) -> Estimand:
+        """That of the results."""
+        domain = self.fit._solution.domain
+        lonely = self.fit._survey.lonely(domain.where)
+        return Estimand(
+            self.values, domain.df, lambda: Influence(self._influence()), self._replicas, lonely, lambda _: "a margin"
+        )
+
+    def labels(self) -> tuple[list[pl.Series], pl.DataFrame]:
+        """The groups and the set values; and the columns that every table of estimates starts with."""
+        plan, levels, size = self.rows.plan, self.rows.means.levels, len(self.values)
+        events = self.fit._request.events(self.fit._frame.levels)
+        if len(events) == len(levels) == 1 and not events[0].is_mean:
+            levels = [events[0].level]
+        group, row, level = np.unravel_index(np.arange(size), (self.groups.size, len(plan.mix), len(levels)))
+        keys = [values[group].alias(name) for name, values in zip(self.by, self.groups.frame, strict=True)]
+        keys += [values[row].alias(values.name + "_set" * (values.name in self.by)) for values in plan.labels]
+        own = estimate_table([plan.statistic] * size, [plan.term] * size, [*levels] * (size // len(levels)))
+        own = own.with_columns(n=self.n[group])
+        return keys, own.with_columns(column[level] for column in self.rows.means.columns)
+
+
+def averaged(parts: Sequence[Averages], confidence: float, groups: Groups | None = None) -> Estimates:
+    """For one fit, or for those of some `groups`."""
+    first, survey = parts[0], parts[0].fit._survey
+    for part in parts:
+        warn_of_few_units(part.fit._solution.domain)
+    if by_likelihood := first.fit._solution.model.model_based:  # As in the likelihood, the strata's sizes vary.
+        survey = replace(survey, sample=replace(survey.sample, chosen_variance="scott_wild"))
+    vector = estimate(survey, together([part.estimand() for part in parts]))
+    if by_likelihood:
+        vector = replace(vector, vcov=vector.vcov + linalg.block_diag(*(part.from_likelihood() for part in parts)))
+    df = vector.df + np.zeros(len(vector.values))
+    vector = replace(
+        vector, df=df, draws=None, leave_out=None, freedom=vector.freedom or Freedom(Least(df), np.ones(len(df)))
+    )
+    vector = replace(vector, vcov=vector.vcov * np.outer(*[np.concatenate([part.varies for part in parts])] * 2))
+    leading, frames = zip(*(part.labels() for part in parts), strict=True)
+    frame, statistic, error = pl.concat(frames), first.rows.plan.statistic, standard_errors(vector.variances)
+    scale = (first.rows.means.scale or "logit" * first.fit._frame.is_risk) if statistic == "margin" else ""
+    if scale == "logit":
+        low, high = proportion_interval("logit", vector.values, error, df, frame["n"].to_numpy(), confidence)
+    else:
+        low, high = (survival_interval if scale else t_interval)(vector.values, error, df, confidence)
+    numbers = table({"estimate": vector.values, "std_error": error, "conf_low": low, "conf_high": high, "df": df})
+    frame = pl.DataFrame([*frame[:, :3], *numbers, *frame[:, 3:]])
+    keys = [pl.concat(columns) for columns in zip(*leading, strict=True)]
+    rows = (groups or Groups(())).take(np.repeat(np.arange(len(parts)), [len(part.values) for part in parts]))
+    title = {"margin": "Predictive margins", "slope": "Average slopes"}[statistic]
+    title = f"{title} of {first.fit.formula}{first.fit._for_event},"
+    return Estimates(rows.split_by(keys), frame, vector, confidence, title, pl.DataFrame({"scale": [scale] * len(df)}))
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Predicting(Fit):
+    """A fit that predicts a mean for each row."""
+
+    @abstractmethod
+    def _means(self) -> Means:
+        """Its predictions on the scale of the response."""
+
+    def _means_at(self, times: Times | None) -> Means:
+        if times is not None:
+            raise SurveyError("times belongs to the margins and slopes of a Cox fit.")
+        return self._means()
+
+    def _tilts(self) -> Callable[[Batch], Array]:
+        """For a fit whose variance is its likelihood's: how each row's log mass moves with the coefficients."""
+        raise NotImplementedError
+
+    def _averaged(self, planner: Planner, by: By, times: Times | None, confidence: float) -> Estimates:
+        confidence = confidence_level(confidence)
+        return averaged([Averages(self, planner, by, times)], confidence)
+
+    def margins(self, at: At, *, by: By = None, times: Times | None = None, confidence: Confidence = 0.95) -> Estimates:
+        """The mean prediction if every row had given values of some covariates, and kept its others.
+
+        Args:
+            at: One or more columns, for all their levels; or a dict of values by column. An empty dict changes nothing.
+            by: Columns within whose groups to average.
+            times: For a Cox fit, whose prediction is survival, when; by default at up to 100 event times.
+            confidence: The level of the intervals.
+
+        Example:
+            d.glm("b ~ x + g", family="binomial").margins("g").compare("g", how="ratio")
+        """
+        return self._averaged(lambda covariates: covariates.margins(at), by, times, confidence)
+
+    def slopes(
+        self, column: str, *, by: By = None, times: Times | None = None, confidence: Confidence = 0.95
+    ) -> Estimates:
+        """The average marginal effect: the mean derivative of the prediction, through every term that has the column.
+
+        Args:
+            column: A covariate. For a factor, the result is each level's difference from the reference.
+            by: Columns within whose groups to average.
+            times: For a Cox fit, whose prediction is survival, when; by default at up to 100 event times.
+            confidence: The level of the intervals.
+
+        Example:
+            d.glm("b ~ x * g", family="binomial").slopes("x", by="g")
+        """
+        return self._averaged(lambda covariates: covariates.slopes(column), by, times, confidence)

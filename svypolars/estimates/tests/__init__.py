@@ -1,0 +1,1 @@
+"""Tests about means and tables."""

@@ -1,0 +1,1 @@
+"""Row values, the matrices that hold them, and their totals by unit."""

@@ -1,0 +1,156 @@
+"""Row values whose weighted totals a statistic or a model is built from, and those totals by unit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import sparse
+
+from svypolars.engines.base import Aggregate, Engine, Totals, sum_of
+from svypolars.engines.cells import Cells, aggregate_in_cells
+from svypolars.engines.folds import Batch, Fold, block_rows
+from svypolars.errors import changed_data
+from svypolars.expressions.tree import TRUE, Expr, KeyTable
+from svypolars.inference.arrays import Array
+from svypolars.limits import check_table
+from svypolars.rows.matrices import Matrix, Outer, Picked, dense, spread, sum_by_code
+
+# With this many values to a row and fewer units, a block's work is long enough to share among threads.
+_WIDE = 500
+_MANY = 8
+# The most numbers in a table of totals of which each thread has its own.
+THREAD_TABLE = 2**18
+
+
+@dataclass(frozen=True)
+class Values:
+    """`evaluate` gives a row of `width` values for each row where `where` holds. All others have zeros."""
+
+    width: int
+    where: Expr
+    inputs: tuple[Expr, ...]
+    evaluate: Callable[[Batch], Matrix | Outer]
+    block_width: int
+    """About how many numbers `evaluate` holds for each row."""
+    requires: Expr = field(default=TRUE, kw_only=True)
+    """What a row that only replicates weight must meet to have values: a group and levels that the sample has."""
+    threaded: bool = field(default=False, kw_only=True)
+    """Whether `evaluate` is worth running on several threads, and safe to."""
+    by: Expr | None = field(default=None, kw_only=True)
+    """See `Fold.by`."""
+
+    def suits_threads(self, units: int) -> bool:
+        """Whether their totals by so many units are best found on threads, each of which has its own table."""
+        return units < _WIDE < self.width or (self.threaded and units * self.width <= THREAD_TABLE)
+
+    def finished(self, totals: Array) -> Array:
+        """From totals of what `evaluate` gives, along the last axis, to totals of the values."""
+        return totals
+
+    def in_parts(self, totals: Matrix, size: int) -> Iterator[tuple[slice, Array]]:
+        """The `finished` totals of some units, a few columns at a time."""
+        for start in range(0, self.width, size):
+            yield slice(start, start + size), dense(totals[:, start : start + size])
+
+
+def tabulated(engine: Engine, values: Values) -> Values:
+    """The same dense values. If they are many and depend only on factors, they are found once for each cell."""
+    cells = Cells.of(engine, values.inputs, width=values.width) if values.width >= _MANY else None
+    if not cells:
+        return values
+    table, batch = cells.table(values.inputs, values.where)
+    with np.errstate(all="ignore"):
+        blocks = [dense(values.evaluate(block)) for block in batch.blocks(block_rows(values.block_width))]
+    found, code = np.ascontiguousarray(np.concatenate(blocks)), table.code
+    return replace(values, inputs=(code,), evaluate=lambda rows: Picked(found, rows.codes(code)), block_width=2)
+
+
+@dataclass(frozen=True)
+class GroupedValues(Values):
+    """Row expressions, repeated for each group and zero outside it, which an engine can total by itself."""
+
+    expressions: tuple[Expr, ...]
+    groups: KeyTable
+
+    @classmethod
+    def of(cls, expressions: Sequence[Expr], groups: KeyTable, where: Expr) -> GroupedValues:
+        """Expression j of group g is value g × len(expressions) + j."""
+        items, code, count = tuple(expressions), groups.code, groups.size
+
+        def evaluate(batch: Batch) -> Matrix:
+            return spread(batch.codes(code), count, batch.stack(items).T)
+
+        width, inputs = count * len(items), (*items, code)
+        return cls(width, where, inputs, evaluate, len(items), items, groups, requires=groups.matched, threaded=True)
+
+
+@dataclass(frozen=True)
+class Entries:
+    """An engine's sums for each unit and group that have rows in common."""
+
+    unit: Array
+    group: Array
+    sums: Array
+    found: Totals
+
+    def matrix(self, units: int, groups: int) -> Matrix:
+        """The sums with a row for each unit and the columns of `GroupedValues`; sparse if that is large."""
+        width = self.sums.shape[1]
+        if units * groups * width <= max(2**16, 2 * self.sums.size):
+            table = np.zeros((units, groups, width))
+            table[self.unit, self.group] = self.sums
+            return table.reshape(units, -1)
+        places = np.repeat(self.unit, width), (self.group[:, None] * width + np.arange(width)).ravel()
+        return sparse.csc_array((self.sums.ravel(), places), shape=(units, groups * width))
+
+
+def entries(
+    engine: Engine, values: GroupedValues, weights: Sequence[Expr], units: KeyTable, more: Sequence[Aggregate] = ()
+) -> Entries:
+    """Σ weight × expression, for each of the weights and then each expression."""
+    sums = [sum_of(weight * expression) for weight in weights for expression in values.expressions]
+    # In memory, the rows' entries in a table of several keys are kept, and one number is quicker to group by.
+    by_code = engine.in_memory and len(values.groups.keys) > 2
+    keys = [*units.keys, *([values.groups.code] if by_code else values.groups.keys)]
+    found = aggregate_in_cells(
+        engine, "total the values by unit and group", keys, [*sums, *more], values.where, weights
+    )
+    unit = units.positions(found.keys[: len(units.keys)], found.size)
+    labels = found.keys[len(units.keys) :]
+    if by_code and labels[0].has_nulls():
+        raise changed_data()
+    group = labels[0].to_numpy().astype(np.intp) if by_code else values.groups.positions(labels, found.size)
+    return Entries(unit, group, np.column_stack([found[aggregate] for aggregate in sums]), found)
+
+
+def add_to_units(totals: Array, codes: Array, weight: Array, block: Matrix | Outer) -> None:
+    """Add one block's weighted rows to their units' totals, at a cost that does not grow with the units."""
+    if len(totals) <= len(codes):
+        totals += sum_by_code(codes, len(totals), weight, block)
+    else:
+        seen, local = np.unique(codes, return_inverse=True)
+        totals[seen] += sum_by_code(local, len(seen), weight, block)
+
+
+def check_unit_table(units: int, width: int) -> None:
+    """Refuse a dense table of unit totals that cannot fit in memory."""
+    check_table(units, width, "The table of PSU totals", "Use fewer terms or groups in one call.")
+
+
+def unit_totals(engine: Engine, values: Values, weight: Expr, units: KeyTable) -> Matrix:
+    """Σ weight × values for each unit: by the engine where it can, else by a fold."""
+    if isinstance(values, GroupedValues):
+        return entries(engine, values, [weight], units).matrix(units.size, values.groups.size)
+    shape, code = (units.size, values.width), units.code
+    check_unit_table(*shape)
+
+    def update(state: list[Array] | None, batch: Batch) -> list[Array]:
+        state = state or [np.zeros(shape)]
+        add_to_units(state[0], batch.codes(code), batch[weight], values.evaluate(batch))
+        return state
+
+    fold = Fold("total the values by unit", (*values.inputs, weight, code), values.block_width, update)
+    fold = replace(fold, threaded=values.suits_threads(units.size), by=values.by)
+    return (engine.rows(values.where).fold(fold) or [np.zeros(shape)])[0]

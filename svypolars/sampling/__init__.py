@@ -1,0 +1,1 @@
+"""Frames and selection, for drawing a sample."""

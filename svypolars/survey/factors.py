@@ -1,0 +1,90 @@
+"""Replicates made from the strata and PSUs: the jackknife, half-samples and the bootstrap."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from svypolars.errors import SurveyError, listing, warn
+from svypolars.inference.arrays import Array
+from svypolars.inference.hadamard import hadamard, hadamard_order
+from svypolars.limits import check_table
+from svypolars.survey.layout import Layout
+from svypolars.survey.sample import Generated
+from svypolars.weighting.replicates import FactorTable, Jackknife, PsuFactors
+
+
+def _jackknife(layout: Layout, policy: str) -> Jackknife:
+    stage = layout.first
+    k, lonely = stage.spread(stage.sampled), stage.spread(stage.lonely)
+    correction = 1 - layout.probability
+    multipliers = np.where(lonely, policy == "adjust", (k - 1) / k) * correction
+    dropped = np.flatnonzero(multipliers > 0)
+    stratum = stage.spread(np.arange(len(stage.sampled)))
+    scale, share = (k / np.maximum(k - 1, 1))[dropped], lonely[dropped] / len(k)
+    return Jackknife(
+        layout.weight, multipliers[dropped], layout.psus, stratum, layout.psus.lookup(stratum), dropped, scale, share
+    )
+
+
+def _varying_strata(layout: Layout, policy: str) -> tuple[Array, Array]:
+    """The strata that add variance, and the square root of each one's finite-population correction."""
+    stage = layout.first
+    if policy == "adjust" and stage.lonely.any():
+        raise SurveyError("Only the jackknife can follow lonely_psu='adjust'. Use it, or merge strata by pool_strata.")
+    correction = 1 - np.add.reduceat(layout.probability, stage.starts) / stage.sampled
+    varying = np.flatnonzero((stage.sampled > 1) & (correction > 1e-12))
+    return varying, np.sqrt(correction[varying])
+
+
+def allows_half_samples(layout: Layout, policy: str) -> bool:
+    """Whether every stratum that adds variance has two PSUs."""
+    stage = layout.first
+    fits = (stage.sampled == 2) | (stage.fraction == 1) | (stage.lonely & (policy != "adjust"))
+    return bool(fits.all())
+
+
+def _half_samples(layout: Layout, policy: str, rho: float) -> FactorTable:
+    stage = layout.first
+    varying, amplitude = _varying_strata(layout, policy)
+    if (others := varying[stage.sampled[varying] != 2]).size:
+        labels = listing(layout.parent_label(stage, stratum) for stratum in others.tolist())
+        raise SurveyError(
+            f"Half-samples need two PSUs in each stratum, but there are more in {labels}. "
+            "Use 'jackknife' or 'bootstrap'."
+        )
+    count = hadamard_order(len(varying) + 1)
+    check_table(layout.psus.size, count, "The table of half-samples", "Use 'jackknife' or 'bootstrap'.")
+    swing = hadamard(count)[:, 1 : len(varying) + 1].T * (1 - rho) * amplitude[:, None]
+    table = np.ones((layout.psus.size, count))
+    table[stage.starts[varying]] += swing
+    table[stage.starts[varying] + 1] -= swing
+    return FactorTable(layout.weight, np.full(count, 1 / (count * (1 - rho) ** 2)), layout.psus, table)
+
+
+def _bootstrap(layout: Layout, policy: str, count: int, seed: int) -> FactorTable:
+    """Rao and Wu's rescaled bootstrap, drawing k − 1 of each stratum's k PSUs."""
+    stage = layout.first
+    check_table(layout.psus.size, count, "The table of bootstrap factors", "Lower count, or use 'jackknife'.")
+    generator = np.random.default_rng(seed)
+    table = np.ones((layout.psus.size, count))
+    for stratum, amplitude in zip(*_varying_strata(layout, policy), strict=True):
+        start, k = stage.starts[stratum], stage.sampled[stratum]
+        drawn = generator.multinomial(k - 1, np.full(k, 1 / k), size=count).T
+        table[start : start + k] += amplitude * (drawn * (k / (k - 1)) - 1)
+    return FactorTable(layout.weight, np.full(count, 1 / (count - 1)), layout.psus, table)
+
+
+def generate(layout: Layout, policy: str, request: Generated) -> PsuFactors:
+    """Make replicates from the first stage."""
+    if (layout.probability == 1).all() or (layout.first.sampled.max() == 1 and policy != "adjust"):
+        raise SurveyError("No stratum has two PSUs that were drawn by chance, so there is nothing to replicate.")
+    if any((stage.fraction < 1).any() for stage in layout.stages[1:]):
+        warn(
+            "Replicates vary the first stage only. With a first-stage population they leave out the later "
+            "stages' variance; linearization includes it."
+        )
+    if request.method == "jackknife":
+        return _jackknife(layout, policy)
+    if request.method == "bootstrap":
+        return _bootstrap(layout, policy, request.count, request.seed)
+    return _half_samples(layout, policy, request.rho)
