@@ -31,6 +31,8 @@ class Search:
     low: Array
     high: Array
     needed: Array
+    top: Array
+    """Where the search goes on to, if negative weights keep it from the goal in [low, high]."""
 
     @classmethod
     def of(
@@ -42,27 +44,32 @@ class Search:
             np.isfinite(low) & np.isfinite(total) & np.greater_equal(share, -_SLACK) & np.less_equal(share, 1 + _SLACK)
         )
         low, high = np.where(known, low, np.nan), np.where(known, high, np.nan)
-        return cls(value, weight, code, low, high, (share - _SLACK) * total)
+        return cls(value, weight, code, low, high, (share - _SLACK) * total, high)
 
     @property
     def key(self) -> tuple[Expr, Expr, Expr, bytes, bytes]:
         """Searches with equal keys need the same histogram."""
         return self.value, self.weight, self.code, self.low.tobytes(), self.high.tobytes()
 
-    def narrowed(self, weights: Array, least: Array, most: Array) -> Search:
-        """Keep the first bin that reaches the goal, or the last if rounding leaves all short."""
-        cumulative, filled = np.cumsum(weights, axis=1), least <= most
-        reached = filled & (cumulative >= self.needed[:, None])
+    def narrowed(self, weights: Array, least: Array, most: Array, negative: Array) -> Search:
+        """Keep the first bin within which the goal may be reached, or the last if rounding leaves all short."""
+        cumulative, filled, groups = np.cumsum(weights, axis=1), least <= most, np.arange(len(weights))
         last = filled.shape[1] - 1 - filled[:, ::-1].argmax(axis=1)
-        chosen = np.arange(len(last)), np.where(reached.any(axis=1), reached.argmax(axis=1), last)
+        reached, possible = (
+            filled & (sums >= self.needed[:, None]) for sums in (cumulative, cumulative - negative * (least < most))
+        )
+        chosen = groups, np.where(possible.any(axis=1), possible.argmax(axis=1), last)
         active = self.low < self.high
         if not filled[chosen][active].all():
             raise changed_data()
+        top = np.where(active & reached.any(axis=1), most[groups, reached.argmax(axis=1)], self.top)
+        passed = active & ~possible.any(axis=1) & (self.high < top)
         return replace(
             self,
-            low=np.where(active, least[chosen], self.low),
-            high=np.where(active, most[chosen], self.high),
-            needed=self.needed - cumulative[chosen] + weights[chosen],
+            low=np.select([passed, active], [np.nextafter(self.high, np.inf), least[chosen]], self.low),
+            high=np.select([passed, active], [top, most[chosen]], self.high),
+            needed=self.needed - cumulative[chosen] + np.where(passed, 0.0, weights[chosen]),
+            top=top,
         )
 
 
@@ -71,8 +78,8 @@ def _histograms(searches: Sequence[Search], groups: int, inputs: tuple[Expr, ...
     shape = (len(searches), groups * bins)
 
     def update(state: list[Array] | None, batch: Batch) -> list[Array]:
-        state = state or [np.zeros(shape), np.full(shape, np.inf), np.full(shape, -np.inf)]
-        for search, weights, least, most in zip(searches, *state, strict=True):
+        state = state or [np.zeros(shape), np.full(shape, np.inf), np.full(shape, -np.inf), np.zeros(shape)]
+        for search, weights, least, most, negative in zip(searches, *state, strict=True):
             group = batch.codes(search.code)
             values, low, high = batch[search.value], search.low[group], search.high[group]
             inside = np.flatnonzero((values >= low) & (values <= high) & (low < high))
@@ -83,13 +90,15 @@ def _histograms(searches: Sequence[Search], groups: int, inputs: tuple[Expr, ...
             else:
                 shares = (values - low) / (high - low)
             place = group[inside] * bins + (shares * (bins - 1)).astype(np.intp)
-            np.add.at(weights, place, batch[search.weight][inside])
+            np.add.at(weights, place, weight := batch[search.weight][inside])
+            if weight.min(initial=0) < 0:
+                np.add.at(negative, place, np.minimum(weight, 0))
             np.minimum.at(least, place, values)
             np.maximum.at(most, place, values)
         return state
 
     def merge(a: list[Array], b: list[Array]) -> list[Array]:
-        return [a[0] + b[0], np.minimum(a[1], b[1]), np.maximum(a[2], b[2])]
+        return [a[0] + b[0], np.minimum(a[1], b[1]), np.maximum(a[2], b[2]), a[3] + b[3]]
 
     return Fold("narrow down the quantiles", inputs, 4, update, merge)
 
@@ -102,10 +111,10 @@ def find(rows: Rows, searches: Sequence[Search]) -> list[Array]:
     while active := {search.key: search for search in current if (search.low < search.high).any()}:
         if (state := rows.fold(_histograms(list(active.values()), groups, inputs))) is None:
             raise changed_data()
-        found = dict(zip(active, zip(*state, strict=True), strict=True))
+        histograms = dict(zip(active, zip(*state, strict=True), strict=True))
         current = [
-            search.narrowed(*(part.reshape(groups, -1)[: len(search.low)] for part in found[search.key]))
-            if search.key in found
+            search.narrowed(*(part.reshape(groups, -1)[: len(search.low)] for part in histograms[search.key]))
+            if search.key in histograms
             else search
             for search in current
         ]
