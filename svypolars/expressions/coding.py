@@ -31,7 +31,10 @@ def level_label(value: object) -> str:
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, float | Decimal) and math.isfinite(value):
-        return str(int(value)) if value == int(value) else repr(float(value))
+        # A Float32 holds 0.1 as 0.10000000149, and keeps any six digits.
+        short = float(f"{value:.6g}")
+        is_single = abs(short) < 1e7 and float(np.float32(short)) == value
+        return str(int(value)) if value == int(value) else repr(short if is_single else float(value))
     return str(value)
 
 

@@ -1,5 +1,7 @@
 """Rates, and estimates at the edges of scale and size."""
 
+import warnings
+
 import numpy as np
 import polars as pl
 import pytest
@@ -103,3 +105,27 @@ def test_the_limit_on_coefficients_counts_every_level_of_the_response():
     rows = pl.DataFrame({"job": np.arange(600) % 101, "place": np.arange(600) % 51})
     with pytest.raises(sv.SurveyError, match="5,100 coefficients"):
         sv.design(rows).multinomial("job ~ C(place)")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_under_negative_weights_a_quantile_is_the_first_value_to_reach_its_share(on, seed):
+    rng = np.random.default_rng(seed)
+    rows = pl.DataFrame({"y": rng.integers(0, 6, 300) + 1e-7 * rng.normal(size=300), "x": rng.normal(size=300)})
+    d = sv.design(on(rows.with_columns(w=pl.lit(1.0))), weights="w")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sv.SurveyWarning)
+        d = d.calibrate("~ x", {"Intercept": 300, "x": 4000})
+        quantiles, shares = d.quantile("y", [0.1, 0.3, 0.5, 0.7, 0.9])["estimate"], np.array([0.1, 0.3, 0.5, 0.7, 0.9])
+        weights = sv.design(rows.with_columns(w=pl.lit(1.0)), weights="w").calibrate(
+            "~ x", {"Intercept": 300, "x": 4000}
+        )
+        y, w = weights.frame().sort("y").collect().select("y", "final_weight").to_numpy().T
+    assert (w < 0).mean() > 0.3
+    assert quantiles.to_list() == y[(np.cumsum(w) >= 300 * shares[:, None]).argmax(axis=1)].tolist()
+
+
+def test_classes_of_single_precision_match_their_totals(on):
+    rows = pl.DataFrame({"g": pl.Series([0.1, 0.1, 2.7, 2.7], dtype=pl.Float32), "w": 1.0, "y": [1.0, 2, 4, 8]})
+    d = sv.design(on(rows), weights="w").poststratify("g", {0.1: 10, 2.7: 30})
+    assert d.total("y")["estimate"].item() == pytest.approx(195)
+    assert d.proportion("g")["level"].to_list() == ["0.1", "2.7"]
