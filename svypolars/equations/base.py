@@ -285,8 +285,8 @@ class Equations(ABC):
             each = []
             for beta, row in zip(np.broadcast_to(betas, (len(w), self.size)), w, strict=True):
                 used = np.flatnonzero(row)
-                found = self.block(batch.take(used), beta, row[None, used], wanted) if used.size else None
-                each.append(found or Sums(*(np.zeros_like(part[:1]) for part in sums)))
+                used_sums = self.block(batch.take(used), beta, row[None, used], wanted) if used.size else None
+                each.append(used_sums or Sums(*(np.zeros_like(part[:1]) for part in sums)))
             return _stacked(each)
 
         inputs, width = (*self.inputs, *weights.inputs), self.size + 2 * weights.count

@@ -132,31 +132,31 @@ class Specification(ABC):
         outcomes = tuple(self.outcomes(levels)) if all(factor.used for factor in levels) else ()
         weight, totals = sum_of(survey.weight), [sum_of(Expr("null_as_nan", survey.weight * y)) for y in outcomes]
         ends = [] if levels else [Aggregate(kind, (y,)) for y in outcomes for kind in ("min", "max")]
-        found = survey.count(where, groups=groups, aggregates=list(dict.fromkeys([weight, *totals, *ends])))
-        if not found.n.any():
+        counts = survey.count(where, groups=groups, aggregates=list(dict.fromkeys([weight, *totals, *ends])))
+        if not counts.n.any():
             raise SurveyError("No row of the domain has a weight and a value for every variable in the model.")
-        means = np.array([ratio(found.values[total], found.values[weight]) for total in totals]).reshape(
-            -1, len(found.n)
+        means = np.array([ratio(counts.values[total], counts.values[weight]) for total in totals]).reshape(
+            -1, len(counts.n)
         )
-        if not all(np.isfinite(found.values[total]).all() for total in totals):
+        if not all(np.isfinite(counts.values[total]).all() for total in totals):
             label = self.responses[0].label
             raise SurveyError(f"The response {label!r} has infinite or undefined values. Filter those rows out.")
-        span = (found.values[ends[0]].min(), found.values[ends[1]].max()) if ends else None
+        span = (counts.values[ends[0]].min(), counts.values[ends[1]].max()) if ends else None
         if span:
             self.check_range(*span)
         labels = {value: label for part in terms for value, label in part.labels.items()}
         domains = tuple(
             Domain(
-                where, survey.weight, n.item(), float(df.item()), varies.item(), (*own.tolist(),), labels, group=group
+                where, survey.weight, n.item(), float(df.item()), varies.item(), (*row.tolist(),), labels, group=group
             )
-            for group, (n, df, varies, own) in enumerate(zip(found.n, found.df, found.varies, means.T, strict=True))
+            for group, (n, df, varies, row) in enumerate(zip(counts.n, counts.df, counts.varies, means.T, strict=True))
         )
         return Frame(
             survey,
             levels,
             factors,
             outcomes,
-            found.groups,
+            counts.groups,
             domains,
             is_risk=self.is_risk(*span) if span else bool(levels),
         )

@@ -184,8 +184,8 @@ class Indexed(Equations):
         indices = []
         for index in self.indices:
             if index.source is not None and index.source in columns:
-                own = shared.setdefault(index.source, (*index.columns, *columns[index.source]))
-                index = replace(index, columns=own, basis=None, aliased=None)
+                wider = shared.setdefault(index.source, (*index.columns, *columns[index.source]))
+                index = replace(index, columns=wider, basis=None, aliased=None)
             indices.append(index)
         return replace(self, indices=tuple(indices))
 
@@ -237,12 +237,12 @@ class Indexed(Equations):
             return [(triangle(np.vstack([a, b])), v + w) for (a, v), (b, w) in zip(first, second, strict=True)]
 
         inputs, linear = (*self.inputs, domain.weight), Weights(domain.weight).linear_in(self.inputs)
-        found = yield Fold.of("find collinear terms", inputs, self.size, kernel, merge, weights=linear)
+        triangles = yield Fold.of("find collinear terms", inputs, self.size, kernel, merge, weights=linear)
         shared: dict[int, Index] = {}
         indices = []
-        for index, (reduced, weight) in zip(self.indices, found, strict=True):
-            own = shared.setdefault(id(index.columns), _orthonormal(index, reduced / np.sqrt(weight)))
-            indices.append(replace(index, columns=own.columns, basis=own.basis, aliased=own.aliased))
+        for index, (reduced, weight) in zip(self.indices, triangles, strict=True):
+            first = shared.setdefault(id(index.columns), _orthonormal(index, reduced / np.sqrt(weight)))
+            indices.append(replace(index, columns=first.columns, basis=first.basis, aliased=first.aliased))
         return replace(self, indices=tuple(indices))
 
 

@@ -49,16 +49,16 @@ class Likelihood(Indexed):
     def scores(self, batch: Batch, beta: Array) -> Array:
         return self.chained(batch, self.derivatives(batch, self.etas(batch, beta), False).first)
 
-    def _pairs(self, batch: Batch, found: Derivatives) -> Iterator[tuple[slice, slice, Array, Array, Array]]:
-        for (j, k), second in (found.second or {}).items():
+    def _pairs(self, batch: Batch, derivatives: Derivatives) -> Iterator[tuple[slice, slice, Array, Array, Array]]:
+        for (j, k), second in (derivatives.second or {}).items():
             yield self.parts[j], self.parts[k], self.indices[j].matrix(batch), self.indices[k].matrix(batch), second
 
     def row_information(self, batch: Batch, beta: Array, observed: bool) -> Array:
-        found = self.derivatives(batch, self.etas(batch, beta), True)
-        if found.second is None:
+        derivatives = self.derivatives(batch, self.etas(batch, beta), True)
+        if derivatives.second is None:
             return super().row_information(batch, beta, observed)
         information = np.zeros((self.size, self.size, batch.size))
-        for rows, columns, left, right, second in self._pairs(batch, found):
+        for rows, columns, left, right, second in self._pairs(batch, derivatives):
             information[rows, columns] = left[:, None] * (right * second)
             information[columns, rows] = np.swapaxes(information[rows, columns], 0, 1)
         return information
@@ -80,19 +80,19 @@ class Likelihood(Indexed):
 
     def block(self, batch: Batch, beta: Array, w: Array, wanted: Wanted) -> Sums:
         etas = self.etas(batch, beta)
-        found = self.derivatives(batch, etas, wanted.information)
-        sums = Sums(self.totalled(batch, found.first, w))
+        derivatives = self.derivatives(batch, etas, wanted.information)
+        sums = Sums(self.totalled(batch, derivatives.first, w))
         if wanted.misfit:
-            sums = sums._replace(weight=w.sum(axis=1), deviance=-2 * (w @ found.log_likelihood))
+            sums = sums._replace(weight=w.sum(axis=1), deviance=-2 * (w @ derivatives.log_likelihood))
         if not wanted.information:
             return sums
         information = np.zeros((len(w), self.size, self.size))
-        if found.second is None:
+        if derivatives.second is None:
             slopes = self.differenced(
                 batch, etas, lambda at: self.totalled(batch, self.derivatives(batch, at, False).first, w)
             )
             information -= (slopes.transpose(1, 0, 2) + slopes.transpose(1, 2, 0)) / 2
-        for rows, columns, left, right, second in self._pairs(batch, found):
+        for rows, columns, left, right, second in self._pairs(batch, derivatives):
             information[:, rows, columns] = weighted_products(left, right, w * second)
             information[:, columns, rows] = np.swapaxes(information[:, rows, columns], 1, 2)
         return sums._replace(information=information)

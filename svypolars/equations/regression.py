@@ -84,7 +84,7 @@ class Regression(Predicting):
         if survey.engine.simplified(added.present) != TRUE:
             frame = request.read(survey, (), wider)
             (domain,) = frame.domains
-            size, before = (float(np.linalg.norm(own.means)) for own in (domain, null.domain))
+            size, before = (float(np.linalg.norm(each.means)) for each in (domain, null.domain))
             if domain.n != null.domain.n or not np.isclose(size, before, rtol=1e-10, atol=0):
                 null, factors = solve_whole(request, frame), frame.factors
             factors = {**frame.factors, **factors}
@@ -93,9 +93,9 @@ class Regression(Predicting):
             factors = {**factors, **survey.engine.factors(new, null.domain.where)}
         columns: dict[int, Sequence[ModelColumn]] = {}
         for source, terms in enumerate(wider):
-            coded, own = terms.coded(factors), len(request.terms[source].terms)
-            terms.warn_of_empty(coded, own)
-            columns[source] = [column for term in coded[1 + own :] for column in term]
+            coded, n_fitted = terms.coded(factors), len(request.terms[source].terms)
+            terms.warn_of_empty(coded, n_fitted)
+            columns[source] = [column for term in coded[1 + n_fitted :] for column in term]
         if not any(columns.values()):
             raise SurveyError("There is nothing to test: the added factors have one level in the domain.")
         labels = {**null.domain.labels, **added.labels}
@@ -106,8 +106,8 @@ class Regression(Predicting):
         names, terms = (
             [labels[at] for at in extension.added] for labels in (extension.full.names, extension.full.terms)
         )
-        found = extension.score(values := null_values(null, names, terms), self._request.observed)
-        test = self._score_test(title, found, dict(zip(names, values, strict=True)), refit)
+        score = extension.score(values := null_values(null, names, terms), self._request.observed)
+        test = self._score_test(title, score, dict(zip(names, values, strict=True)), refit)
         warn_of_dropped([name for name in names if name not in test._hypothesis.terms])
         return test
 
@@ -150,6 +150,6 @@ class Regression(Predicting):
 
 def _only(term: str, names: Sequence[str], places: Sequence[int]) -> str:
     if len(places) > 1:
-        own = listing(names[place] for place in places)
-        raise SurveyError(f"score_interval takes one coefficient, but {term!r} has {own}.")
+        several = listing(names[place] for place in places)
+        raise SurveyError(f"score_interval takes one coefficient, but {term!r} has {several}.")
     return names[places[0]]

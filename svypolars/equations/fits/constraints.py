@@ -80,13 +80,13 @@ def places_of(wanted: str | Sequence[str], names: Sequence[str], terms: Sequence
         parsed = formula(text, response=False)
         for term in parsed.terms:
             label = ":".join(_label(parsed.variables[key]) for key in term)
-            found = [place for place, own in enumerate(terms) if sorted(own.split(":")) == sorted(label.split(":"))]
-            if not found and label not in names:
+            matches = [at for at, other in enumerate(terms) if sorted(other.split(":")) == sorted(label.split(":"))]
+            if not matches and label not in names:
                 raise SurveyError(
                     f"The model has no term {label!r}. {suggestion(label, dict.fromkeys(terms))} "
                     "To test a term that is not in the model, use score_test."
                 )
-            places += found or [names.index(label)]
+            places += matches or [names.index(label)]
     if not places:
         raise SurveyError("Name at least one term to test.")
     return list(dict.fromkeys(places))

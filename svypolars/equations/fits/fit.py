@@ -289,8 +289,8 @@ class Fit(Pooling):
 
     def _held(self, matrix: Array, values: Array, rows: Rows | None = None) -> Solution:
         """The fit with some combinations of its coefficients held at given values."""
-        own = self._solution
-        return run(rows or self._rows(), solver.hold(own.start, own.domain, matrix, values, [own.beta]))
+        full = self._solution
+        return run(rows or self._rows(), solver.hold(full.start, full.domain, matrix, values, [full.beta]))
 
     def _constraints(self, terms: Hypotheses, null: Null) -> Constraints:
         return constraints_of(terms, null, self._solution.model.names, self._solution.model.terms)
@@ -363,8 +363,8 @@ class Fit(Pooling):
         if not (terms := model.varying_terms):
             raise SurveyError("The model has no terms to test.")
         for term in terms:
-            found = method(np.eye(model.size)[[own == term for own in model.terms]])
-            row = found.tidy(found.recommended).drop("method", "recommended")  # type: ignore[arg-type]
+            result = method(np.eye(model.size)[[other == term for other in model.terms]])
+            row = result.tidy(result.recommended).drop("method", "recommended")  # type: ignore[arg-type]
             rows.append(
                 row.select(
                     pl.lit(term).alias("term"),
@@ -408,8 +408,8 @@ class Fit(Pooling):
             d.glm("y ~ x + z").transform("z / x")
         """
         names, values, matrix = delta_method(function, self._vector, self.terms)
-        found = self._working.combined(on_working(self._solution.model, matrix), names, values, joint=False)
-        return Combinations(replace(found, vcov=np.where(np.isnan(values), np.nan, found.vcov)), confidence)
+        vector = self._working.combined(on_working(self._solution.model, matrix), names, values, joint=False)
+        return Combinations(replace(vector, vcov=np.where(np.isnan(values), np.nan, vector.vcov)), confidence)
 
     def _wald(self, constraints: Constraints, statistic: Statistic, null: Solution | None = None) -> Hypothesis:
         def perturbed(rows: Rows, shifted: Shifted[Weights]) -> Array:
@@ -431,18 +431,18 @@ class Fit(Pooling):
         )
         return with_null_effects(self._survey, test, self._solution, null, rows, self._request.observed)
 
-    def _score_hypothesis(self, found: Scored, refit: Refit | None = None) -> Hypothesis:
-        return score_hypothesis(self._survey, found, self._request.observed, refit or self._request.refit)
+    def _score_hypothesis(self, score: Scored, refit: Refit | None = None) -> Hypothesis:
+        return score_hypothesis(self._survey, score, self._request.observed, refit or self._request.refit)
 
-    def _score_test(self, title: str, found: Scored, null: Mapping[str, float], refit: Refit | None) -> HypothesisTest:
+    def _score_test(self, title: str, score: Scored, null: Mapping[str, float], refit: Refit | None) -> HypothesisTest:
         """What it prints is one Newton step from the null model, which is near the estimate when that is near null."""
-        test = self._score_hypothesis(found, refit)
-        scale = np.where((scale := unit_scale(found.slopes)) > 0, scale, 1.0)
-        back = np.linalg.pinv(found.slopes * np.outer(scale, scale)) * np.outer(scale, scale)
+        test = self._score_hypothesis(score, refit)
+        scale = np.where((scale := unit_scale(score.slopes)) > 0, scale, 1.0)
+        back = np.linalg.pinv(score.slopes * np.outer(scale, scale)) * np.outer(scale, scale)
         held = np.array([null[name] for name in test.terms])
         shown = Estimated(test.terms, held + back @ test.theta, mapped(back, test.vcov), test.df)
         title += self._for_event
-        return HypothesisTest(title, test, found.restriction.null.domain.n, {}, "one-step estimate", shown, held)
+        return HypothesisTest(title, test, score.restriction.null.domain.n, {}, "one-step estimate", shown, held)
 
     @staticmethod
     def _checked_refit(refit: Refit | None) -> Refit | None:
@@ -501,8 +501,8 @@ class Fit(Pooling):
             return self._pooled(self._each(lambda fit: fit._on(variance)))
         survey = replace(self._survey, sample=replace(self._survey.sample, chosen_variance=variance))
         if variance == "bias_reduced":  # Rows that are units need a table of their own.
-            own = resolve(self._survey.sample.with_variance(variance))
-            survey = replace(survey, sample=own.sample, layout=own.layout)
+            resolved = resolve(self._survey.sample.with_variance(variance))
+            survey = replace(survey, sample=resolved.sample, layout=resolved.layout)
         domain = replace(self._solution.domain, df=float(survey.count(self._solution.domain.where).df[0, 0]))
         fitted = replace(self._state.on(survey), solution=replace(self._solution, domain=domain))
         return replace(self, _fitted=fitted, _imputations=())

@@ -35,10 +35,10 @@ def pooled_trial(each: Sequence[Trial | None], df: float, confidence: float) -> 
     if None in each:
         return None
     vector = Estimated.pool(
-        [Estimated([None], np.array([own.score]), np.array([own.error**2]), df) for own in each if own]
+        [Estimated([None], np.array([trial.score]), np.array([trial.error**2]), df) for trial in each if trial]
     )
     error = np.sqrt(vector.variances) * t_critical(confidence, vector.df) / t_critical(confidence, df)
-    return Trial(vector.values.item(), error.item(), float(np.mean([own.information for own in each if own])))
+    return Trial(vector.values.item(), error.item(), float(np.mean([trial.information for trial in each if trial])))
 
 
 Evaluate = Callable[[float], Trial | None]

@@ -97,8 +97,8 @@ class Restriction:
     def sums(self, observed: bool = False, beta: Array | None = None) -> Passes[Sums]:
         """The full model's sums at the null solution."""
         weights, at = Weights(self.null.domain.weight), self.beta if beta is None else beta
-        found = yield from self.full.sums("score the added terms", weights, at[None, :], Wanted(True, observed, True))
-        return found.only()
+        sums = yield from self.full.sums("score the added terms", weights, at[None, :], Wanted(True, observed, True))
+        return sums.only()
 
 
 @dataclass(frozen=True)
@@ -174,10 +174,10 @@ def replicate_scores(
     return scores, bool(refits.failed.any())
 
 
-def _projected_score(survey: Survey, found: Scored, observed: bool, refit: Refit) -> Estimated:
+def _projected_score(survey: Survey, at_null: Scored, observed: bool, refit: Refit) -> Estimated:
     """Section 3: equation 3.1 over replicates, or the linearization variance of the total of z."""
-    restriction, projector, domain = found.restriction, found.projector, found.restriction.null.domain
-    beta, score = restriction.beta, projector @ found.sums.score
+    restriction, projector, domain = at_null.restriction, at_null.projector, at_null.restriction.null.domain
+    beta, score = restriction.beta, projector @ at_null.sums.score
 
     def influence() -> Influence:
         full, project = (
@@ -192,15 +192,15 @@ def _projected_score(survey: Survey, found: Scored, observed: bool, refit: Refit
             2 * full.size,
             threaded=full.suits_threads,
         )
-        return Influence(values, by_cell=True, centre=score / found.sums.weight)
+        return Influence(values, by_cell=True, centre=score / at_null.sums.weight)
 
     def replicas(replicates: Weights) -> Replicas:
         scores, failed = replicate_scores(survey, replicates, restriction, observed, refit)
-        return Replicas((scores - found.sums.score) @ projector.T, unknown=failed)
+        return Replicas((scores - at_null.sums.score) @ projector.T, unknown=failed)
 
     if not domain.varies or restriction.full.model_based:
         return Estimated(
-            (), score, restriction.naive_covariance(found.sums) * (1 if domain.varies else np.nan), domain.df
+            (), score, restriction.naive_covariance(at_null.sums) * (1 if domain.varies else np.nan), domain.df
         )
     return estimate(
         survey,
@@ -210,9 +210,9 @@ def _projected_score(survey: Survey, found: Scored, observed: bool, refit: Refit
     )
 
 
-def score_hypothesis(survey: Survey, found: Scored, observed: bool, refit: Refit) -> Hypothesis:
+def score_hypothesis(survey: Survey, at_null: Scored, observed: bool, refit: Refit) -> Hypothesis:
     """The hypothesis that the tested coefficients' score has mean 0."""
-    restriction = found.restriction
+    restriction = at_null.restriction
     full, null, (directions, back) = restriction.full, restriction.null, restriction.directions
 
     def statistic(rows: Rows, shifted: Shifted[Weights]) -> Array:
@@ -221,8 +221,8 @@ def score_hypothesis(survey: Survey, found: Scored, observed: bool, refit: Refit
         return quadratic(inverse(restriction.naive_covariance(sums)), sums.score @ directions.T)
 
     names, groups = ([labels[place] for place in restriction.tested] for labels in (full.names, full.terms))
-    score = replace(_projected_score(survey, found, observed, refit), names=names)
-    if len(whiten := whitener(restriction.naive_covariance(found.sums))) < len(names):
+    score = replace(_projected_score(survey, at_null, observed, refit), names=names)
+    if len(whiten := whitener(restriction.naive_covariance(at_null.sums))) < len(names):
         raise SurveyError("The information is not positive under this null hypothesis. Use lr_test or wald_test.")
     perturb = perturbation(survey, null, statistic)
     test = replace(hypothesis(score, whiten, null.domain.df, perturb, groups), is_score=True)

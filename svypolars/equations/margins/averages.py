@@ -61,8 +61,8 @@ class Averages:
         )
         self.groups, self.n = KeyTable(), np.array([domain.n])
         if self.by:
-            found = survey.count(domain.where, groups=[*map(survey.columns.key, self.by)])
-            self.groups, self.n = found.groups, found.n[:, 0]
+            counts = survey.count(domain.where, groups=[*map(survey.columns.key, self.by)])
+            self.groups, self.n = counts.groups, counts.n[:, 0]
         self.rows = Predictions(means, plan, self.groups.code, self.groups.size)
         check_covariance(self.groups.size * self.rows.count)
         self.baseline = baseline = means.baseline
@@ -118,24 +118,24 @@ class Averages:
 
         def evaluate(batch: Batch) -> Matrix:
             group = batch.codes(rows.code) if rows.groups > 1 else np.zeros(1, dtype=np.intp)
-            own = (rows.values(batch, beta[None, :])[:, 0] - centres[group].T) / weight[group]
-            own[np.isnan(own)] = 0.0
-            return spread(group, rows.groups, own.T)
+            centred = (rows.values(batch, beta[None, :])[:, 0] - centres[group].T) / weight[group]
+            centred[np.isnan(centred)] = 0.0
+            return spread(group, rows.groups, centred.T)
 
         return evaluate
 
     def _influence(self) -> Values:
         """Through the covariates and, unless a likelihood gives their variance, through the coefficients."""
-        solution, own, width = self.fit._solution, self._of_covariates(), len(self.values)
+        solution, centred, width = self.fit._solution, self._of_covariates(), len(self.values)
         model, beta, where = solution.model, solution.beta, solution.domain.where
         if model.model_based:
-            return Values(width, where, self.rows.inputs, own, 2 * width)
+            return Values(width, where, self.rows.inputs, centred, 2 * width)
         ready, information = run(self.fit._rows(), for_sandwich(solution, self.fit._request.observed))
         model, through = ready.model, self.gradient @ solution.metric.bread(information)
         baseline, direct = self.baseline, self.direct.T
 
         def evaluate(batch: Batch) -> Array:
-            values = (through @ model.scores(batch, beta)).T + own(batch)
+            values = (through @ model.scores(batch, beta)).T + centred(batch)
             return values + baseline.influence(batch) @ direct if baseline else values
 
         inputs, threaded = (*model.inputs, *self.rows.inputs), model.suits_threads and not baseline
@@ -146,11 +146,11 @@ class Averages:
 
         Their covariance with any estimator of the covariates' mean is V times that mean's derivative along the profile.
         """
-        fit, own, tilts = self.fit, self._of_covariates(), self.fit._tilts()
+        fit, centred, tilts = self.fit, self._of_covariates(), self.fit._tilts()
         weight, model = fit._solution.domain.weight, fit._solution.model
         inputs = (weight, *model.inputs, *self.rows.inputs)
         fold = Fold.of(
-            "tilt the covariates", inputs, model.size, lambda batch: [(tilts(batch) * batch[weight]) @ own(batch)]
+            "tilt the covariates", inputs, model.size, lambda batch: [(tilts(batch) * batch[weight]) @ centred(batch)]
         )
         slopes = fit._rows().fold(fold)[0].T
         return mapped(self.gradient + slopes, fit._working.vcov) - mapped(slopes, fit._working.vcov)
@@ -165,16 +165,16 @@ class Averages:
         betas = solution.beta + draws.deviations
         betas = np.hstack([betas, run(rows, self.baseline.under(replicates, betas))]) if self.baseline else betas
         weights, totals = rows.fold(self.rows.replicating(replicates, betas))
-        found = ratio(totals, weights[..., None]).reshape(replicates.count, -1) - self.values
+        deviations = ratio(totals, weights[..., None]).reshape(replicates.count, -1) - self.values
         for gap in fit._working.gaps:
             if gap.replicate is not None:
                 slopes = rows.fold(self.rows.averaging(replicates.expression(gap.replicate), self.parameters))[2]
                 (reached,) = fit._working.reaching(self._split(slopes)[0], [gap])
-                found[gap.replicate, reached] = np.nan
+                deviations[gap.replicate, reached] = np.nan
                 if gap.infinite and np.isfinite(self.varies[reached]).any():
                     warn("Some replicates have separation or no solution, so some standard errors are null.")
                     self.varies[reached] = np.nan
-        return Replicas(found, unknown=np.isnan(self.varies))
+        return Replicas(deviations, unknown=np.isnan(self.varies))
 
     def estimand(self) -> Estimand:
         """That of the results."""
@@ -193,9 +193,9 @@ class Averages:
         group, row, level = np.unravel_index(np.arange(size), (self.groups.size, len(plan.mix), len(levels)))
         keys = [values[group].alias(name) for name, values in zip(self.by, self.groups.frame, strict=True)]
         keys += [values[row].alias(values.name + "_set" * (values.name in self.by)) for values in plan.labels]
-        own = estimate_table([plan.statistic] * size, [plan.term] * size, [*levels] * (size // len(levels)))
-        own = own.with_columns(n=self.n[group])
-        return keys, own.with_columns(column[level] for column in self.rows.means.columns)
+        frame = estimate_table([plan.statistic] * size, [plan.term] * size, [*levels] * (size // len(levels)))
+        frame = frame.with_columns(n=self.n[group])
+        return keys, frame.with_columns(column[level] for column in self.rows.means.columns)
 
 
 def averaged(parts: Sequence[Averages], confidence: float, groups: Groups | None = None) -> Estimates:

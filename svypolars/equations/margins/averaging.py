@@ -38,17 +38,17 @@ class Predictions:
 
     def _mixed(self, each: Sequence[Array]) -> Array:
         """Over the scenarios, without letting an unknown one spoil the results that it has no part in."""
-        found = np.array(
+        mixed = np.array(
             each
             if self.plan.statistic == "margin"
             else [sum(row[at] * each[at] for at in np.flatnonzero(row).tolist()) for row in self.plan.mix]
         )
-        return found.reshape(self.count, *found.shape[2:])
+        return mixed.reshape(self.count, *mixed.shape[2:])
 
     def values(self, batch: Batch, betas: Array, each: Sequence[Array] = ()) -> Array:
         """Results by rows of `betas` by rows."""
-        found = self._mixed(each or [own for own, _ in self.means.under(batch, self.plan.scenarios, betas)])
-        return found if self.plan.scale == ONE else found * batch[self.plan.scale]
+        mixed = self._mixed(each or [means for means, _ in self.means.under(batch, self.plan.scenarios, betas)])
+        return mixed if self.plan.scale == ONE else mixed * batch[self.plan.scale]
 
     def members(self, batch: Batch, weight: Array) -> Matrix:
         """Groups by rows."""
@@ -72,7 +72,7 @@ class Predictions:
 
         def kernel(batch: Batch) -> list[Array]:
             w, members = replicates.block(batch), self.members(batch, np.ones(batch.size))
-            totals = [members @ np.where(w != 0, w * own, 0.0).T for own in self.values(batch, betas)]
+            totals = [members @ np.where(w != 0, w * result, 0.0).T for result in self.values(batch, betas)]
             return [(members @ w.T).T, np.transpose(totals, (2, 1, 0))]
 
         inputs, width = (*replicates.inputs, *self.inputs), len(betas) * 2 * self.count

@@ -111,10 +111,10 @@ class Varied:
 
     def totals(self, weights: Matrix, moved: Array) -> Array:
         """Of the working columns, for each row of `weights`."""
-        found = np.empty((weights.shape[0], len(self.moves)))
-        found[:, ~self.moves] = dense(weights @ self.still.T)
-        found[:, self.moves] = np.outer(weights.sum(axis=1), moved) if moved.shape[1] == 1 else weights @ moved.T
-        return found if self.index.basis is None else found @ self.index.basis
+        totals = np.empty((weights.shape[0], len(self.moves)))
+        totals[:, ~self.moves] = dense(weights @ self.still.T)
+        totals[:, self.moves] = np.outer(weights.sum(axis=1), moved) if moved.shape[1] == 1 else weights @ moved.T
+        return totals if self.index.basis is None else totals @ self.index.basis
 
 
 @dataclass(frozen=True)
@@ -146,8 +146,8 @@ class IndexMeans(Means):
         indices = [Varied(index, batch, scenarios[0], betas[:, part]) for index, part in pairs]
 
         def one(scenario: Scenario) -> tuple[Array, Gradient]:
-            found = [index.at(scenario) for index in indices]
-            etas = [eta.ravel() for eta, _ in found]
+            evaluated = [index.at(scenario) for index in indices]
+            etas = [eta.ravel() for eta, _ in evaluated]
 
             def gradient(weights: Matrix) -> Array:
                 # A slope takes differences of these in turn, so their step is long enough to keep rounding small.
@@ -157,8 +157,8 @@ class IndexMeans(Means):
                     else model.index_slopes(self._values, etas, 2e-4)
                 )
                 totals = np.zeros((len(self.levels), weights.shape[0], model.size))
-                for index, part, (_, moved), own in zip(indices, model.parts, found, slopes, strict=False):
-                    totals[..., part] = [index.totals(weights * slope, moved) for slope in own]
+                for index, part, (_, moved), by_level in zip(indices, model.parts, evaluated, slopes, strict=False):
+                    totals[..., part] = [index.totals(weights * slope, moved) for slope in by_level]
                 return totals
 
             return self._values(etas).reshape(len(self.levels), len(betas), batch.size), gradient

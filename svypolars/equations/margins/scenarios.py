@@ -75,7 +75,7 @@ class Covariates:
             )
 
     def _factor(self, name: str) -> Factor | None:
-        return next((own for own in self.factors.values() if own.variable.value == Expr("column", value=name)), None)
+        return next((item for item in self.factors.values() if item.variable.value == Expr("column", value=name)), None)
 
     def _levels(self, name: str) -> pl.Series:
         if factor := self._factor(name):
@@ -128,7 +128,7 @@ class Covariates:
         if not 0 < math.prod(map(len, each)) <= MAX_COLUMNS:
             raise SurveyError(f"margins needs a value of each column, and at most {MAX_COLUMNS:,} combinations.")
         places = zip(*itertools.product(*(range(len(values)) for values in each)), strict=True)
-        settings = pl.DataFrame([values[list(own)] for values, own in zip(each, places, strict=True)])
+        settings = pl.DataFrame([values[list(rows)] for values, rows in zip(each, places, strict=True)])
         scenarios = self._scenarios(settings) if each else [{}]
         return Plan("margin", self.response, settings, scenarios, np.eye(len(scenarios)))
 
@@ -151,8 +151,8 @@ class Covariates:
                 f"The model jumps at some values of {name!r}, so it has no slope. Compare margins instead."
             )
         wanted = [Aggregate("min", (x,)), Aggregate("max", (x,)), Aggregate("covariance", (x, x))]
-        found = self.survey.engine.aggregate("size the slope's step", [], wanted, self.where)
-        least, most, variance = (found[item].item() for item in wanted)
+        summary = self.survey.engine.aggregate("size the slope's step", [], wanted, self.where)
+        least, most, variance = (summary[item].item() for item in wanted)
         spread = variance**0.5 or abs(most) or 1.0
         # A column far from 0 needs a longer step.
         step = lift(3e-6 * spread * max(1, min(abs(least), abs(most)) / spread) ** (1 / 3))

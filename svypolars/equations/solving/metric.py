@@ -55,11 +55,11 @@ class Metric:
 
     def spectrum(self, information: Array) -> tuple[Array, Array, Array]:
         """Any information (or a stack) in these coordinates, as U' diag(values) V. U and V hold vectors as rows."""
-        own = self.left @ information @ self.right.T
+        transformed = self.left @ information @ self.right.T
         if self.symmetric:
-            values, vectors = np.linalg.eigh(own)
+            values, vectors = np.linalg.eigh(transformed)
             return np.swapaxes(vectors, -1, -2), values, np.swapaxes(vectors, -1, -2)
-        left, values, right = np.linalg.svd(own)
+        left, values, right = np.linalg.svd(transformed)
         return np.swapaxes(left, -1, -2), values, right
 
     def invert(self, information: Array, flat: float) -> tuple[Array, Array, Array]:

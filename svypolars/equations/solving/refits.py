@@ -106,17 +106,17 @@ def refit_all(solution: Solution, weights: WeightSets) -> Passes[Refits]:
         trial = solution.beta + (moves + part[:, None] * steps) @ metric.right
         sums = yield from model.sums(f"refit the replicates, pass {number}", weights, trial, Wanted(refresh))
         with np.errstate(invalid="ignore", over="ignore"):
-            found = sums.score @ metric.left.T
+            trial_scores = sums.score @ metric.left.T
             if model.symmetric:
                 slopes = np.vecdot(scores, steps)
-                overshot = ~(np.vecdot(found, steps) * np.sign(slopes) >= -0.8 * np.abs(slopes))
+                overshot = ~(np.vecdot(trial_scores, steps) * np.sign(slopes) >= -0.8 * np.abs(slopes))
             else:
-                overshot = metric.overshot(times(inverses, found), steps, part)
+                overshot = metric.overshot(times(inverses, trial_scores), steps, part)
         if refresh:
             overshot |= ~np.isfinite(sums.information).all(axis=(1, 2))
         moved, back = active & ~overshot, active & overshot
         moves[moved] += part[moved, None] * steps[moved]
-        part, scores[moved] = np.where(back, part / 2, np.where(moved, 1.0, part)), found[moved]
+        part, scores[moved] = np.where(back, part / 2, np.where(moved, 1.0, part)), trial_scores[moved]
         if refresh:
             inverses[moved], shares[moved], vectors[moved] = metric.invert(sums.information[moved], model.flat)
         steps[moved] = times(inverses[moved], scores[moved])
@@ -189,8 +189,8 @@ def refits_of(survey: Survey, replicates: Weights, solution: Solution, refit: Re
     """Each replicate's coefficients."""
     if refit == "one_step":
         return one_step(survey, replicates, solution, solution.model, solution.beta, None, observed)[0]
-    found = run(replicate_rows(survey, replicates, solution.domain), refit_all(solution, replicates))
-    return checked(survey, replicates, solution.domain, found)
+    refits = run(replicate_rows(survey, replicates, solution.domain), refit_all(solution, replicates))
+    return checked(survey, replicates, solution.domain, refits)
 
 
 def perturbation(

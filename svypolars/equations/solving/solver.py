@@ -103,9 +103,9 @@ def _no_solution(model: Equations, beta: Array, direction: Array, first: Sums) -
 def _weakest(information: Array, free: Array | None) -> Array:
     """The direction with the least information."""
     free = np.eye(len(information)) if free is None else free
-    own = free @ information @ free.T
-    scale = np.where((scale := unit_scale(own)) > 0, scale, 1.0)
-    return np.linalg.svd(own * np.outer(scale, scale))[2][-1] * scale @ free
+    restricted = free @ information @ free.T
+    scale = np.where((scale := unit_scale(restricted)) > 0, scale, 1.0)
+    return np.linalg.svd(restricted * np.outer(scale, scale))[2][-1] * scale @ free
 
 
 def _first(start: Start, domain: Domain) -> Passes[tuple[Array, Sums]]:
@@ -166,11 +166,11 @@ def solve(start: Start, domain: Domain, free: Array | None = None, rough: bool =
         rounding = model.symmetric and slope <= 1e-28 * abs(beta @ sums.information @ beta)
         done = rounding or (slope <= tolerance * unit and length <= max(1e-8, 10 * tolerance) * unit)
         if model.may_separate and fresh and number >= _SLOW and earliest.rank == wanted > 0:
-            found = _limit(
+            limit = _limit(
                 Solution(start, domain, beta, sums, number, free, nothing), earliest, unit, wanted - metric.rank
             )
-            if found:
-                return found
+            if limit:
+                return limit
         if done and (fresh or rough):
             if metric.rank < wanted or (model.has_deviance and (metric.spectrum(sums.information)[1] < 0).any()):
                 raise _no_solution(model, beta, _weakest(sums.information, free), first)
