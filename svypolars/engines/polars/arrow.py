@@ -128,13 +128,13 @@ def from_pandas(data: Any) -> tuple[pl.DataFrame, frozenset[str]]:
         for at, name in enumerate(frame.index.names)
         if name is not None and name not in frame.columns
     ]
-    own = [(name, frame.iloc[:, place]) for place, name in enumerate(frame.columns)]
-    pairs = [(str(name), values) for name, values in (index + own if data.ndim == 1 else own + index)]
+    columns = [(name, frame.iloc[:, place]) for place, name in enumerate(frame.columns)]
+    pairs = [(str(name), values) for name, values in (index + columns if data.ndim == 1 else columns + index)]
     if repeated := [name for name, count in collections.Counter(name for name, _ in pairs).items() if count > 1]:
         raise SurveyError(f"The frame has more than one column named {listing(repeated)}. Rename them.")
-    found = pl.DataFrame([_pandas_column(*pair) for pair in pairs])
-    return found, frozenset(
-        name for name, values in pairs if values.dtype == "category" and found.schema[name].is_numeric()
+    converted = pl.DataFrame([_pandas_column(*pair) for pair in pairs])
+    return converted, frozenset(
+        name for name, values in pairs if values.dtype == "category" and converted.schema[name].is_numeric()
     )
 
 

@@ -22,23 +22,23 @@ def _addressed(table: KeyTable, keys: Sequence[pl.Series]) -> pl.Series | None:
     """Whole numbers in a short range are their own addresses, which is quicker than hashing them."""
     entries = table.frame.get_columns()
     if not table.size or not all(
-        own.dtype.is_integer() and own.dtype != pl.Int128 and not own.has_nulls() for own in (*keys, *entries)
+        key.dtype.is_integer() and key.dtype != pl.Int128 and not key.has_nulls() for key in (*keys, *entries)
     ):
         return None
-    ends = [(int(own.min()), int(own.max())) for own in entries]  # type: ignore[arg-type]
+    ends = [(int(column.min()), int(column.max())) for column in entries]  # type: ignore[arg-type]
     if math.prod(high - low + 1 for low, high in ends) > _MOST_ADDRESSES or any(
-        abs(low) > 2**30 or not low <= own.min() <= own.max() <= high  # type: ignore[operator]
-        for own, (low, high) in zip(keys, ends, strict=True)
+        abs(low) > 2**30 or not low <= column.min() <= column.max() <= high  # type: ignore[operator]
+        for column, (low, high) in zip(keys, ends, strict=True)
     ):
         return None
 
     def addresses(columns: Sequence[pl.Series]) -> np.ndarray:
-        found = np.zeros(len(columns[0]), dtype=np.int32)
-        for own, (low, high) in zip(columns, ends, strict=True):
-            found *= high - low + 1
-            found -= low
-            np.add(found, own.to_numpy(), out=found, casting="unsafe")
-        return found
+        address = np.zeros(len(columns[0]), dtype=np.int32)
+        for column, (low, high) in zip(columns, ends, strict=True):
+            address *= high - low + 1
+            address -= low
+            np.add(address, column.to_numpy(), out=address, casting="unsafe")
+        return address
 
     places = np.full(math.prod(high - low + 1 for low, high in ends), -1, dtype=np.int32)
     places[addresses(entries)] = np.arange(table.size)

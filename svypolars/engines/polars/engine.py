@@ -57,13 +57,13 @@ class _Plan:
         self._depths: dict[Expr, int] = {}
         self.frame = engine.frame
         tables = lookups_in(expressions)
-        found = {table: own for table, lookups in tables.items() if reads and (own := engine.looked_up(table, lookups))}
+        held = {table: columns for table in tables if reads and (columns := engine.looked_up(table, tables[table]))}
         # Columns from memory are in the rows' order, so they go on before any join can change it.
-        for number, table in enumerate(sorted(tables, key=lambda table: table not in found)):
+        for number, table in enumerate(sorted(tables, key=lambda table: table not in held)):
             keys = [f"{HIDDEN}lookup{number}_{name}" for name in key_names(len(table.keys))]
             names = {lookup: f"{HIDDEN}lookup{number}_{place}" for place, lookup in enumerate(tables[table])}
-            if table in found:
-                self.frame = self.frame.with_columns(map(pl.Series.alias, found[table], names.values()))
+            if table in held:
+                self.frame = self.frame.with_columns(map(pl.Series.alias, held[table], names.values()))
                 self._names |= names
                 continue
             right = pl.DataFrame(
@@ -187,7 +187,7 @@ class PolarsEngine(Engine):
 
         if len(held) < len(keys) or len(lookups) > _FEW_LOOKUPS or (codes := codes_of(self, table, held, join)) is None:
             return None
-        return [codes if own is table.code.value else own.values.gather(codes) for own in lookups]
+        return [codes if lookup is table.code.value else lookup.values.gather(codes) for lookup in lookups]
 
     def _whole(self, value: Expr) -> str | None:
         """The column of narrow integers, without nulls, that a value is."""
@@ -263,13 +263,13 @@ class PolarsEngine(Engine):
         plan = _Plan(self, [where, *(part for pair in wanted for part in pair)])
         rows, names = plan.filtered(where), key_names(len(wanted))
         each = [plan.masked(*pair).unique().alias(name) for pair, name in zip(wanted, names, strict=True)]
-        together = rows.select(own.drop_nulls().head(limit).implode() for own in each)
+        together = rows.select(query.drop_nulls().head(limit).implode() for query in each)
         if (self.height or 0) < _SMALL_ROWS or not self.in_memory or self.simplified(where) != TRUE:
             return [column[0].sort() for column in self._run("find the levels", together).get_columns()]
         record("find the levels", together.explain)
         with unrecorded():  # Where the rows cost nothing to read, a query for each takes half as long.
-            found = [self._run("find the levels", rows.select(own)).to_series() for own in each]
-        return [own.drop_nulls().head(limit).sort() for own in found]
+            distinct = [self._run("find the levels", rows.select(query)).to_series() for query in each]
+        return [series.drop_nulls().head(limit).sort() for series in distinct]
 
     def largest_group(self, keys: Sequence[Expr]) -> int:
         plan = _Plan(self, keys)
@@ -292,21 +292,21 @@ class PolarsEngine(Engine):
                     yield batch_of(frame, values)
             return
         # Where no row is left out, a column that is already in memory is read in place.
-        found: dict[Expr, pl.Series] = {}
+        columns: dict[Expr, pl.Series] = {}
         if self.simplified(where) == TRUE and order_among(values) is None:
             # A batch casts to doubles only under a key that says so.
             plain = {key: key if key.op == "float" else self.simplified(key) for key in values}
-            names = {key: self.columns.read_plainly(own) for key, own in plain.items() if own.op in (key.op, "column")}
-            found = {key: self._held[name] for key, name in names.items() if name is not None and name in self._held}
-        rest = [value for value in values if value not in found]
-        computed = self._run(purpose, self._selection(rest, where)).get_columns() if rest or not found else []
-        found |= zip(rest, computed, strict=False)
-        size = len([*found.values(), *computed][0])
+            names = {key: self.columns.read_plainly(plain[key]) for key in plain if plain[key].op in (key.op, "column")}
+            columns = {key: self._held[name] for key, name in names.items() if name is not None and name in self._held}
+        rest = [value for value in values if value not in columns]
+        computed = self._run(purpose, self._selection(rest, where)).get_columns() if rest or not columns else []
+        columns |= zip(rest, computed, strict=False)
+        size = len([*columns.values(), *computed][0])
         for start in range(0, size, _BATCH_ROWS):
             parts = (
-                found.items()
+                columns.items()
                 if size <= _BATCH_ROWS
-                else ((key, series.slice(start, _BATCH_ROWS)) for key, series in found.items())
+                else ((key, series.slice(start, _BATCH_ROWS)) for key, series in columns.items())
             )
             yield Batch({key: series.to_numpy() for key, series in parts}, min(_BATCH_ROWS, size - start))
 
@@ -342,13 +342,13 @@ class PolarsEngine(Engine):
         extended = self.with_columns({**keys, (rank := f"{HIDDEN}order"): order, **named})
         if self.in_memory:
             rows = self._run("sort the rows", extended.frame.select(*keys, rank, *named))
-            found = {series.name: series.to_numpy() for series in rows.get_columns()}
-            totals = running_totals([found[name] for name in named], found[rank], found.get(f"{HIDDEN}code"))
+            arrays = {series.name: series.to_numpy() for series in rows.get_columns()}
+            totals = running_totals([arrays[name] for name in named], arrays[rank], arrays.get(f"{HIDDEN}code"))
             added = [*map(pl.Series, named, totals)]
             held = {**self._held, **{series.name: series for series in added}}
             return PolarsEngine(self.frame.with_columns(added), held)
-        own = pl.col(*named)
-        upto = own.cum_sum().over(*keys) if keys else own.cum_sum()
+        summed = pl.col(*named)
+        upto = summed.cum_sum().over(*keys) if keys else summed.cum_sum()
         middles = {name: pl.col(f"{name}_upto").last() - pl.col(name).sum() / 2 for name in named}
         frame = extended.frame.sort(*keys, rank).with_columns(upto.name.suffix("_upto"))
         frame = frame.with_columns(**{name: middle.over(*keys, rank) for name, middle in middles.items()})

@@ -25,11 +25,11 @@ def _sorting(values: Array) -> tuple[Array, Array]:
     order |= np.arange(len(values))
     order.sort()
     order &= last
-    found = values.take(order)
-    if (found[1:] >= found[:-1]).all():
-        return order, found
-    settled = np.argsort(found, kind="stable")
-    return order.take(settled), found.take(settled)
+    ordered = values.take(order)
+    if (ordered[1:] >= ordered[:-1]).all():
+        return order, ordered
+    settled = np.argsort(ordered, kind="stable")
+    return order.take(settled), ordered.take(settled)
 
 
 def running_totals(columns: Sequence[Array], labels: Array, codes: Array | None) -> Iterator[Array]:
@@ -48,8 +48,8 @@ def running_totals(columns: Sequence[Array], labels: Array, codes: Array | None)
     def totals(column: Array) -> Array:
         values = column.take(order).astype(np.float64, copy=False)
         values = values if ties is None else np.add.reduceat(values, ties)
-        middles, found = running_sums(values, starts) - values / 2, np.empty(size)
-        found[order] = middles if ties is None else np.repeat(middles, np.diff(ties, append=size))
-        return found
+        middles, by_row = running_sums(values, starts) - values / 2, np.empty(size)
+        by_row[order] = middles if ties is None else np.repeat(middles, np.diff(ties, append=size))
+        return by_row
 
     return in_order(totals, columns)

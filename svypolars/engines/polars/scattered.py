@@ -28,17 +28,17 @@ def summed(
 ) -> pl.DataFrame:
     """The reductions, of these kinds, by group. There is at least one batch, which may be empty."""
     again = [getattr(pl.nth(len(keys) + place), MERGED_BY[kind])() for place, kind in enumerate(kinds)]
-    found: list[pl.DataFrame] = []
+    merged: list[pl.DataFrame] = []
     held: list[pl.DataFrame] = []
 
     def merge() -> None:
         part = pl.concat(held).lazy().group_by(keys).agg(reductions).collect(engine="streaming")
         held.clear()
-        found[:] = [pl.concat([*found, part]).lazy().group_by(keys).agg(again).collect(engine="streaming")]
+        merged[:] = [pl.concat([*merged, part]).lazy().group_by(keys).agg(again).collect(engine="streaming")]
 
     for batch in batches:
-        if sum(map(len, held)) > max(_PART_VALUES // batch.width, _ROWS_PER_GROUP * sum(map(len, found))):
+        if sum(map(len, held)) > max(_PART_VALUES // batch.width, _ROWS_PER_GROUP * sum(map(len, merged))):
             merge()
         held.append(batch)
     merge()
-    return found[0]
+    return merged[0]

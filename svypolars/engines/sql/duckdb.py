@@ -124,7 +124,7 @@ def _plain(values: Any) -> Any:
     if getattr(values.type, "value_type", None) == pa.bool8():
         return pl.Series(values.to_pylist(), dtype=pl.List(pl.Boolean))
     if getattr(values.type, "type_name", None) == "hugeint":
-        numbers = [None if own is None else int.from_bytes(own, "little", signed=True) for own in values.to_pylist()]
+        numbers = [None if raw is None else int.from_bytes(raw, "little", signed=True) for raw in values.to_pylist()]
         return pl.Series(numbers, dtype=pl.Int128)
     return values.cast(pa.int8()).cast(pa.bool_()) if values.type == pa.bool8() else values
 
@@ -286,10 +286,9 @@ class DuckDBEngine(SqlEngine):
             relation, names = self._selection(read, where)
             with relation.to_arrow_reader(rows) as reader:
                 for batch in reader:
-                    found = {series.name: series for series in from_arrow(batch).get_columns()}
-                    yield Batch(
-                        {value: found[name].to_numpy() for value, name in zip(values, names, strict=False)}, len(batch)
-                    )
+                    columns = {series.name: series for series in from_arrow(batch).get_columns()}
+                    arrays = {value: columns[name].to_numpy() for value, name in zip(values, names, strict=False)}
+                    yield Batch(arrays, len(batch))
 
     def first_rows(self, count: int) -> Rows:
         """The first batch, since a LIMIT on hundreds of columns takes longer than the rest of a small query."""

@@ -59,11 +59,11 @@ class SqlEngine(Engine):
         """The text that reads a column."""
         return f"{SOURCE}.{self.quote_name(name)}"
 
-    def _restored(self, found: pl.Series, value: Expr) -> pl.Series:
+    def _restored(self, series: pl.Series, value: Expr) -> pl.Series:
         """Give a fetched key its column's type, which for an Enum carries the order of its levels."""
         if value.op == "column" and self.columns.types[value.value] != pl.Object:
-            return found.cast(self.columns.types[value.value])
-        return found.cast(value.value.values.dtype) if value.op == "lookup" else found
+            return series.cast(self.columns.types[value.value])
+        return series.cast(value.value.values.dtype) if value.op == "lookup" else series
 
     def _aggregate(
         self, purpose: str, keys: Sequence[Expr], aggregates: Sequence[Aggregate], where: Expr, limit: int | None
@@ -86,10 +86,10 @@ class SqlEngine(Engine):
             + f" AS {name}"
             for name, (value, condition) in zip(key_names(len(wanted)), wanted, strict=True)
         ]
-        found = self._fetch("find the levels", replace(query.select(items, where), groups=0))
+        distinct = self._fetch("find the levels", replace(query.select(items, where), groups=0))
         return [
             self._restored(column.explode().drop_nulls(), value).head(limit).sort()
-            for column, (value, _) in zip(found.get_columns(), wanted, strict=True)
+            for column, (value, _) in zip(distinct.get_columns(), wanted, strict=True)
         ]
 
     def largest_group(self, keys: Sequence[Expr]) -> int:
@@ -212,13 +212,13 @@ class SqlEngine(Engine):
     def export(self, added: Mapping[str, Expr], where: Expr) -> Any:
         self._check_names(list(added))
         query = Query(self, [*added.values(), where])
-        own = [f"{SOURCE}.{self.quote_name(name)}" for name in self.columns.types if not name.startswith(HIDDEN)]
-        items = own + query.named([self.quote_name(name) for name in added], list(added.values()))
+        visible = [f"{SOURCE}.{self.quote_name(name)}" for name in self.columns.types if not name.startswith(HIDDEN)]
+        items = visible + query.named([self.quote_name(name) for name in added], list(added.values()))
         return self._table(query.select(items, where))
 
     def collect(self, names: Sequence[str] | None = None) -> pl.DataFrame:
         values = [Expr("column", value=name) for name in (self.columns.types if names is None else names)]
-        found = self._fetch("collect the rows", self.row_query(values, TRUE)).get_columns()
+        columns = self._fetch("collect the rows", self.row_query(values, TRUE)).get_columns()
         return pl.DataFrame(
-            [self._restored(series, value).alias(value.value) for series, value in zip(found, values, strict=True)]
+            [self._restored(series, value).alias(value.value) for series, value in zip(columns, values, strict=True)]
         )

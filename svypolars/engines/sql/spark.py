@@ -68,7 +68,7 @@ def _is_local(kind: pl.DataType) -> bool:
 
 def _sendable(table: pl.DataFrame) -> Any:
     columns = [series.cast(_SENT_AS.get(series.dtype.base_type(), series.dtype)) for series in table.get_columns()]
-    columns = [own.dt.epoch("us") if _is_local(own.dtype) else own for own in columns]
+    columns = [series.dt.epoch("us") if _is_local(series.dtype) else series for series in columns]
     return pl.DataFrame(columns).to_arrow(compat_level=pl.CompatLevel.oldest())
 
 
@@ -93,7 +93,7 @@ def reported() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _own_python(session: Any) -> Iterator[None]:
+def _this_python(session: Any) -> Iterator[None]:
     """Unless told otherwise, local workers run the first `python3` on the path, which may lack this library."""
     context = getattr(session, "_sc", None) if "connect" not in type(session).__module__ else None
     if context is None or "PYSPARK_PYTHON" in os.environ or not context.master.startswith("local"):
@@ -126,12 +126,12 @@ class _WorkerRows(Rows):
     _engine: SparkEngine
 
     def fold(self, fold: Fold) -> Any:
-        found = self._engine.partition_states(fold, self._where)
-        states = [pickle.loads(state) for state in found["state"].to_pylist()]
+        partitions = self._engine.partition_states(fold, self._where)
+        states = [pickle.loads(state) for state in partitions["state"].to_pylist()]
         for state in states:
             if isinstance(state, SurveyError):
                 raise state
-        self.saw(sum(found["count"].to_pylist()))
+        self.saw(sum(partitions["count"].to_pylist()))
         return fold.combine(states)
 
 
@@ -270,6 +270,6 @@ class SparkEngine(SqlEngine):
         inputs = fetched(fold.inputs)
         select = self.row_query(self.uncast(inputs), where)
         record(f"{fold.purpose} (by mapInArrow)", select.__str__)
-        with reported(), _own_python(self._frame.sparkSession), shipping():
+        with reported(), _this_python(self._frame.sparkSession), shipping():
             states = self._table(select).mapInArrow(_partition_state(fold, inputs), "count long, state binary")
             return states.toArrow()
