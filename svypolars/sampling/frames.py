@@ -37,18 +37,18 @@ class SamplingFrame(ABC):
             {text: sum_of(when(good, 0.0, 1.0)) for text, good in faults.items()},
             [*map(columns.key, strata)],
         )
-        found = engine.aggregate("count the frame's rows", keys, counts.values())
-        if not found.size:
+        totals = engine.aggregate("count the frame's rows", keys, counts.values())
+        if not totals.size:
             raise SurveyError("The data has no rows.")
         for text, count in counts.items():
-            if faulty := found[count].sum():
+            if faulty := totals[count].sum():
                 raise SurveyError(f"{text} in {faulty:,.0f} row(s). Correct or remove them before drawing.")
-        self.strata = KeyTable.distinct(keys, found.keys)
-        self.rows = self._by_stratum(found, COUNT)
+        self.strata = KeyTable.distinct(keys, totals.keys)
+        self.rows = self._by_stratum(totals, COUNT)
 
-    def _by_stratum(self, found: Totals, aggregate: Aggregate) -> Array:
-        stratum = self.strata.positions(found.keys[: len(self.strata.keys)], found.size)
-        return add_by(stratum, found[aggregate], self.strata.size)
+    def _by_stratum(self, totals: Totals, aggregate: Aggregate) -> Array:
+        stratum = self.strata.positions(totals.keys[: len(self.strata.keys)], totals.size)
+        return add_by(stratum, totals[aggregate], self.strata.size)
 
     @abstractmethod
     def below(self, limits: Array) -> tuple[Array, Array]:
@@ -72,14 +72,14 @@ class PsuFrame(SamplingFrame):
             [Aggregate(kind, (self.size,)) for kind in ("min", "max")],
             [*self.strata.keys, engine.columns.key(psu)],
         )
-        found = engine.aggregate("find the PSUs", keys, ends if size else [])
-        self._psus = KeyTable.distinct(keys, found.keys)
-        order = np.argsort(self._psus.positions(found.keys, found.size))
-        least, self._sizes = (found[end][order] if size else np.ones(found.size) for end in ends)
+        psus = engine.aggregate("find the PSUs", keys, ends if size else [])
+        self._psus = KeyTable.distinct(keys, psus.keys)
+        order = np.argsort(self._psus.positions(psus.keys, psus.size))
+        least, self._sizes = (psus[end][order] if size else np.ones(psus.size) for end in ends)
         if (varying := np.flatnonzero(least < self._sizes * (1 - 1e-9))).size:
             labels = listing(map(self._psus.label, varying.tolist()))
             raise SurveyError(f"The size {size!r} must be the whole PSU's, but varies in {labels}. Total it first.")
-        self._stratum = self.strata.positions(self._psus.frame.get_columns()[:-1], found.size)
+        self._stratum = self.strata.positions(self._psus.frame.get_columns()[:-1], psus.size)
         self.units = np.bincount(self._stratum)
 
     def below(self, limits: Array) -> tuple[Array, Array]:
@@ -87,8 +87,8 @@ class PsuFrame(SamplingFrame):
         return np.bincount(self._stratum, certain), np.bincount(self._stratum, self._sizes * ~certain)
 
     def deviations(self, value: Expr, present: Expr) -> Array:
-        found = self.engine.aggregate("total each PSU", self._psus.keys, [total := sum_of(when(present, value))])
-        totals = found[total][np.argsort(self._psus.positions(found.keys, found.size))]
+        psus = self.engine.aggregate("total each PSU", self._psus.keys, [total := sum_of(when(present, value))])
+        totals = psus[total][np.argsort(self._psus.positions(psus.keys, psus.size))]
         gaps = totals - (np.bincount(self._stratum, totals) / self.units)[self._stratum]
         return np.sqrt(ratio(np.bincount(self._stratum, gaps**2), self.units - 1))
 
@@ -131,24 +131,24 @@ class RowFrame(SamplingFrame):
     def below(self, limits: Array) -> tuple[Array, Array]:
         if self.size == ONE:
             return 0 * self.rows, self.rows
-        found = self.engine.aggregate("total the sizes", self.strata.keys, [sum_of(self.size)], self._is_small(limits))
-        return self.rows - self._by_stratum(found, COUNT), self._by_stratum(found, sum_of(self.size))
+        totals = self.engine.aggregate("total the sizes", self.strata.keys, [sum_of(self.size)], self._is_small(limits))
+        return self.rows - self._by_stratum(totals, COUNT), self._by_stratum(totals, sum_of(self.size))
 
     def deviations(self, value: Expr, present: Expr) -> Array:
         variance = Aggregate("covariance", (value, value))
-        found = self.engine.aggregate("measure each stratum's spread", self.strata.keys, [variance], present)
-        n = self._by_stratum(found, COUNT)
-        return np.sqrt(ratio(self._by_stratum(found, variance) * n, n - 1))
+        totals = self.engine.aggregate("measure each stratum's spread", self.strata.keys, [variance], present)
+        n = self._by_stratum(totals, COUNT)
+        return np.sqrt(ratio(self._by_stratum(totals, variance) * n, n - 1))
 
     def _listed(self, purpose: str, keys: Sequence[Expr], where: Expr) -> tuple[list[pl.Series], Array, Array]:
         """The sorted combinations of keys, with their rows and their total size."""
         total = COUNT if self.size == ONE else sum_of(self.size)
-        found = self.engine.aggregate(purpose, keys, [total], where)
-        if not found.size:
+        totals = self.engine.aggregate(purpose, keys, [total], where)
+        if not totals.size:
             raise changed_data()
-        frame = pl.DataFrame({str(place): key for place, key in enumerate(found.keys)})
+        frame = pl.DataFrame({str(place): key for place, key in enumerate(totals.keys)})
         order = frame.select(pl.arg_sort_by(frame.columns)).to_series().to_numpy()
-        return frame[order].get_columns(), found[COUNT][order], found[total][order]
+        return frame[order].get_columns(), totals[COUNT][order], totals[total][order]
 
     def _has_equal_rows(self, buckets: KeyTable, hashed: Expr, small: Expr) -> bool:
         """Whether, in some stratum, more than a few of the rows in these buckets repeat another."""
@@ -181,13 +181,13 @@ class RowFrame(SamplingFrame):
         wanted, chosen = np.unique(bucket), []
         for part in np.split(wanted, np.flatnonzero(np.diff(np.cumsum(rows[wanted]) // _MOST_ROWS)) + 1):
             table = _buckets(keys, labels, part)
-            (owner, hashes), copies, own = self._listed(
+            (owner, hashes), copies, hash_sizes = self._listed(
                 "list the chosen buckets", [table.code, hashed], small & table.matched
             )
             inside = np.isin(bucket, part)
-            found, _ = located(owner.to_numpy(), own, np.searchsorted(part, bucket[inside]), place[inside])
-            found, taken = np.unique(found, return_counts=True)
-            chosen.append(pl.DataFrame({"key_0": hashes.gather(found), "taken": taken, "copies": copies[found]}))
+            picked, _ = located(owner.to_numpy(), hash_sizes, np.searchsorted(part, bucket[inside]), place[inside])
+            picked, taken = np.unique(picked, return_counts=True)
+            chosen.append(pl.DataFrame({"key_0": hashes.gather(picked), "taken": taken, "copies": copies[picked]}))
         return self._kept(hashed, pl.concat(chosen), small)
 
     def _kept(self, hashed: Expr, chosen: pl.DataFrame, small: Expr) -> Engine:
