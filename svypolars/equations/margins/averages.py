@@ -18,7 +18,7 @@ from svypolars.engines.passes import run
 from svypolars.equations.fits.fit import Fit
 from svypolars.equations.margins.averaging import Predictions
 from svypolars.equations.margins.means import Means
-from svypolars.equations.margins.scenarios import At, Covariates, Plan
+from svypolars.equations.margins.scenarios import At, Covariates, MarginPlan
 from svypolars.equations.solving.covariance import for_sandwich, vector_of, warn_of_few_units
 from svypolars.equations.solving.refits import replicate_rows
 from svypolars.errors import SurveyError, names_of, warn
@@ -39,7 +39,7 @@ from svypolars.variances.estimators import check_covariance, estimate
 from svypolars.weighting.chain import Weights
 
 By = str | Sequence[str] | None
-Planner = Callable[[Covariates], Plan]
+Planner = Callable[[Covariates], MarginPlan]
 
 
 class Averages:

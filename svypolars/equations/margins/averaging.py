@@ -9,7 +9,7 @@ import numpy as np
 
 from svypolars.engines.folds import Batch, Fold
 from svypolars.equations.margins.means import Means
-from svypolars.equations.margins.scenarios import Plan
+from svypolars.equations.margins.scenarios import MarginPlan
 from svypolars.expressions.tree import ONE, Expr
 from svypolars.inference.arrays import Array
 from svypolars.rows.matrices import Matrix, spread
@@ -22,7 +22,7 @@ class Predictions:
     """Each row's predictions, combined as a plan says. Results go by group, then by row of the plan, then by level."""
 
     means: Means
-    plan: Plan
+    plan: MarginPlan
     code: Expr
     groups: int
 

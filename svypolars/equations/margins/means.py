@@ -83,14 +83,14 @@ class Means(ABC):
         """For each scenario, the means by level, row of `betas` and row; and their gradient, for one row of `betas`."""
 
 
-class Varied:
+class ScenarioIndex:
     """An index of some rows, with the columns that the scenarios change held apart, so that the rest is done once."""
 
     def __init__(self, index: Index, batch: Batch, scenario: Scenario, betas: Array) -> None:
         self.index, self.batch = index, batch
         self.moves = np.array([any(value in scenario for value in inputs_of([item])) for item in index.columns], bool)
         self.moving = [item for item, moves in zip(index.columns, self.moves, strict=True) if moves]
-        if (key := (Varied, id(index.columns))) not in batch.memo:
+        if (key := (ScenarioIndex, id(index.columns))) not in batch.memo:
             batch.memo[key] = fill(
                 [item for item, moves in zip(index.columns, self.moves, strict=True) if not moves], batch
             )
@@ -143,7 +143,7 @@ class IndexMeans(Means):
     def under(self, batch: Batch, scenarios: Sequence[Scenario], betas: Array) -> Iterator[tuple[Array, Gradient]]:
         model = self.model
         pairs = zip(model.indices[: self.count], model.parts, strict=False)
-        indices = [Varied(index, batch, scenarios[0], betas[:, part]) for index, part in pairs]
+        indices = [ScenarioIndex(index, batch, scenarios[0], betas[:, part]) for index, part in pairs]
 
         def one(scenario: Scenario) -> tuple[Array, Gradient]:
             evaluated = [index.at(scenario) for index in indices]

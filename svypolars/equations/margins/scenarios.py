@@ -27,7 +27,7 @@ _FEW_VALUES = 20
 
 
 @dataclass(frozen=True)
-class Plan:
+class MarginPlan:
     """Each row of `mix` combines the scenarios' predictions, times each row's `scale`. `labels` has a row for each."""
 
     statistic: str
@@ -112,7 +112,7 @@ class Covariates:
             )
         return literal(value) if columns.is_categorical(name) else lift(float(value))
 
-    def margins(self, at: At) -> Plan:
+    def margins(self, at: At) -> MarginPlan:
         """Every combination of the values, the last varying fastest."""
         given = at if isinstance(at, Mapping) else dict.fromkeys(names_of(at, "margins"))
         each = []
@@ -130,9 +130,9 @@ class Covariates:
         places = zip(*itertools.product(*(range(len(values)) for values in each)), strict=True)
         settings = pl.DataFrame([values[list(rows)] for values, rows in zip(each, places, strict=True)])
         scenarios = self._scenarios(settings) if each else [{}]
-        return Plan("margin", self.response, settings, scenarios, np.eye(len(scenarios)))
+        return MarginPlan("margin", self.response, settings, scenarios, np.eye(len(scenarios)))
 
-    def slopes(self, name: str) -> Plan:
+    def slopes(self, name: str) -> MarginPlan:
         """A central difference or, for a factor, each level's difference from the reference."""
         self._check(name)
         columns, factor = self.survey.columns, self._factor(name)
@@ -142,7 +142,7 @@ class Covariates:
             others = [place for place in range(len(plan.mix)) if place != first]
             if not others:
                 raise SurveyError(f"{name!r} has only one level in the domain, so it has no slope.")
-            return Plan("slope", name, plan.labels[others], plan.scenarios, plan.mix[others] - plan.mix[first])
+            return MarginPlan("slope", name, plan.labels[others], plan.scenarios, plan.mix[others] - plan.mix[first])
         moving, x = [value for value in self.inputs if name in _reads(value)], columns.number(name)
         if any(
             node.op in (*COMPARISONS, "lookup") and name in _reads(node) for value in moving for node in value.walk()
@@ -160,4 +160,4 @@ class Covariates:
             step = Expr("least", step, bound)
         up, down = x + step, x - step
         scenarios = [{value: substituted(value, {columns.key(name): to}) for value in moving} for to in (up, down)]
-        return Plan("slope", name, pl.DataFrame(), scenarios, np.array([[1.0, -1.0]]), 1 / (up - down))
+        return MarginPlan("slope", name, pl.DataFrame(), scenarios, np.array([[1.0, -1.0]]), 1 / (up - down))

@@ -12,7 +12,7 @@ from svypolars.caching import cached_property
 from svypolars.engines.folds import Batch
 from svypolars.engines.passes import Passes
 from svypolars.equations.base import WeightSets
-from svypolars.equations.margins.means import Gradient, IndexMeans, Means, Scenario, Varied, changed
+from svypolars.equations.margins.means import Gradient, IndexMeans, Means, Scenario, ScenarioIndex, changed
 from svypolars.expressions.coding import Factor
 from svypolars.expressions.tree import Expr
 from svypolars.inference.arrays import Array
@@ -132,7 +132,7 @@ class SurvivalMeans(Means):
 
     def under(self, batch: Batch, scenarios: Sequence[Scenario], betas: Array) -> Iterator[tuple[Array, Gradient]]:
         model, (segments, count) = self.hazard.model, self.hazard.slots.shape
-        index = Varied(model.indices[0], batch, scenarios[0], betas[:, : model.size])
+        index = ScenarioIndex(model.indices[0], batch, scenarios[0], betas[:, : model.size])
         baselines = np.where(self.hazard.beyond, np.nan, betas[:, model.size :].reshape(-1, segments, count))
         codes = [factor.table.code for factor in self.factors.values()]
 
