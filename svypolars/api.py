@@ -1,11 +1,11 @@
 """The one list of the public names, which the package loads when the first of them is used."""
 
-from svypolars.charts.plots import plot_coefficients as plot_coefficients
-from svypolars.charts.plots import plot_estimates as plot_estimates
-from svypolars.charts.plots import plot_scan as plot_scan
-from svypolars.charts.plots import plot_survival as plot_survival
-from svypolars.charts.plots import plot_variances as plot_variances
-from svypolars.charts.plots import plot_weights as plot_weights
+from svypolars.charts.coefficients import plot_coefficients as plot_coefficients
+from svypolars.charts.diagnostics import plot_scan as plot_scan
+from svypolars.charts.diagnostics import plot_variances as plot_variances
+from svypolars.charts.diagnostics import plot_weights as plot_weights
+from svypolars.charts.estimates import plot_estimates as plot_estimates
+from svypolars.charts.estimates import plot_survival as plot_survival
 from svypolars.designs.constructors import design as design
 from svypolars.designs.constructors import preset_design as preset_design
 from svypolars.designs.constructors import replicate_design as replicate_design

@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from svypolars.charts import plots
+from svypolars.charts.coefficients import plot_coefficients
+from svypolars.charts.diagnostics import plot_scan, plot_variances, plot_weights
+from svypolars.charts.estimates import plot_estimates, plot_survival
 from svypolars.cli.keys import FLAG, NUMBER, TEXT, Keys, as_list, list_of, needed, only, some, table_of
 from svypolars.cli.signatures import call, is_reachable, keys_of, loaded, methods_of, returned, summary
 from svypolars.cli.statistics import STATISTIC_KEYS, statistics_of, unused_options
@@ -89,7 +91,7 @@ _COMBINED = {
     "contrasts": replace(table_of(list_of(NUMBER) | table_of(NUMBER)), help="Show these named combinations instead."),
     "transform": replace(_FUNCTION, required=False, help="Show this arithmetic in e1, e2 and so on instead."),
 }
-_LOOK = {key: keys_of(plots.plot_estimates)[key] for key in ("color", "facet")}
+_LOOK = {key: keys_of(plot_estimates)[key] for key in ("color", "facet")}
 _OF_CELLS = {
     "counts": replace(FLAG, help="Show the weighted counts instead."),
     "test": replace(FLAG, help="Show the test of independence instead."),
@@ -117,7 +119,7 @@ def _estimates_chart(result: Any, inputs: Inputs) -> Any:
     timed = "time" in table.columns[table.columns.index("estimate") :]
     curves = timed and table["statistic"].is_in(["survival", "margin"]).any()
     source = table if only(inputs.table, "compare", "contrasts", "transform") else result
-    return (plots.plot_survival if curves else plots.plot_estimates)(source, **only(inputs.table, *_LOOK))
+    return (plot_survival if curves else plot_estimates)(source, **only(inputs.table, *_LOOK))
 
 
 def _cells(result: CrossTab, table: Table) -> pl.DataFrame:
@@ -144,7 +146,7 @@ def _shown(method: Callable[..., Any], keys: Keys, compute: Callable[[Inputs], A
             found,
             keys={**keys, **_BY, **_COEFFICIENTS},
             show=_coefficients,
-            chart=lambda fit, inputs: plots.plot_coefficients(fit, **only(inputs.table, *keys_of(Fit.tidy), *_LOOK)),
+            chart=lambda fit, inputs: plot_coefficients(fit, **only(inputs.table, *keys_of(Fit.tidy), *_LOOK)),
             report=lambda fit, table: (
                 None if table.get("glance") else regression_table(fit, **only(table, *keys_of(Fit.tidy)))
             ),
@@ -238,24 +240,24 @@ METHODS = _FOUND | {
         {**STATISTIC_KEYS, **_BY, "fit": TEXT},
         lambda i: i.design.compare_variances(*_statistics(i), *as_list(i.fit)),
         fits=_DESIGN_BASED,
-        chart=lambda table, _: plots.plot_variances(table),
+        chart=lambda table, _: plot_variances(table),
     ),
     "effective_df": Method(
         {**STATISTIC_KEYS, **_BY, "fit": TEXT},
         lambda i: i.design.effective_df(*_statistics(i), *as_list(i.fit)),
         fits=_DESIGN_BASED,
     ),
-    "describe": replace(_FOUND["describe"], chart=lambda _, i: plots.plot_weights(i.design)),
+    "describe": replace(_FOUND["describe"], chart=lambda _, i: plot_weights(i.design)),
     "frame": Method(keys_of(Design.frame), lambda i: small_table(call(Design.frame, i.design, i.table, i.folder))),
     "predict": replace(_FOUND["predict"], compute=functools.partial(_predictions, "predict")),
     "survival": replace(
         _FOUND["survival"],
         compute=functools.partial(_predictions, "survival"),
-        chart=lambda table, i: plots.plot_survival(table, **{"color": "row", **only(i.table, *_LOOK)}),
+        chart=lambda table, i: plot_survival(table, **{"color": "row", **only(i.table, *_LOOK)}),
     ),
     "score_scan": replace(
         _FOUND["score_scan"],
         compute=lambda i: i.fit.score_scan(candidates_of(i.table)),
-        chart=lambda table, _: plots.plot_scan(table),
+        chart=lambda table, _: plot_scan(table),
     ),
 }

@@ -1,0 +1,115 @@
+"""Charts of estimates, margins, comparisons and survival curves."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import polars as pl
+
+from svypolars.charts.content import (
+    ESTIMATE_LABELS,
+    altair,
+    captioned,
+    row_labels,
+    safe_text,
+    table_to_draw,
+)
+from svypolars.charts.layouts import NUMBERS, WIDTH, Look, axis_of, banded_line, interval_rows
+from svypolars.errors import SurveyError
+from svypolars.inference.results import Result
+from svypolars.tables.summary import SummaryTable
+
+
+def _groups_of(table: pl.DataFrame) -> list[str]:
+    return table.columns[: min(table.columns.index(name) for name in ESTIMATE_LABELS if name in table.columns)]
+
+
+def plot_estimates(estimates: pl.DataFrame | Result, *, color: str | None = None, facet: str | None = None) -> Any:
+    """Estimates with their intervals, by group. Each statistic has a chart and a scale of its own.
+
+    Margins at five or more values of a number are drawn as a curve. An estimate that its table suppresses is left out.
+
+    Args:
+        estimates: The result of `agg`, `estimate`, `crosstab`, `margins`, `slopes` or `compare`.
+        color: A group column, or "level", whose values get a colour each.
+        facet: One whose values get a panel each.
+
+    Example:
+        sv.plot_estimates(d.group_by("g", "k").mean("y"), color="k")
+    """
+    table = table_to_draw(
+        estimates, (*ESTIMATE_LABELS, "estimate", "conf_low", "conf_high"), "agg, estimate, margins or compare"
+    )
+    if "comparison" in table.columns:
+        table = table.drop("statistic").rename({"measure": "statistic"})
+    if table["statistic"].dtype.is_numeric():
+        raise SurveyError("plot_estimates takes estimates. For a fit, use plot_coefficients.")
+    if isinstance(estimates, SummaryTable) and estimates._by:
+        by = table.to_series(len(estimates._groups))
+        table = table.with_columns(
+            pl.Series(by.name, ["Overall" if level is None else safe_text(level) for level in by])
+        )
+    look, names, panels = Look(color, facet), [*_groups_of(table), "level"], []
+    for (statistic, term), rows in table.partition_by("statistic", "term", as_dict=True).items():
+        title = statistic.replace("_", " ") + (f" of {safe_text(term)}" if term else "")
+        part, levels = rows, rows["level"].unique().to_list()
+        if statistic in ("margin", "slope") and len(levels) == 1 and levels[0] is not None and "level" not in look:
+            title += f", for the response's level {safe_text(levels[0])}"
+            part = part.with_columns(level=pl.lit(None, pl.String))
+        curved = [name for name in look.others(names) if part[name].dtype.is_numeric() and part[name].n_unique() > 4]
+        if "comparison" in table.columns:
+            how, reference = part.select("comparison", "reference").row(0)
+            x = axis_of(
+                f"{title}: {how} against {safe_text(reference)}",
+                log=how == "ratio" and bool((part["estimate"] > 0).all()),
+            )
+            panels.append(interval_rows(part, names, x, look, none=float(how == "ratio")))
+        elif statistic == "margin" and curved:
+            panels.append(banded_line(part, curved[-1], axis_of(title), look, names))
+        else:
+            x = axis_of(title, percent=statistic in ("proportion", "poverty_rate"))
+            panels.append(interval_rows(part, names, x, look, none=0.0 if statistic == "slope" else None))
+    return captioned(panels[0] if len(panels) == 1 else altair().vconcat(*panels), estimates, table)
+
+
+def plot_survival(curves: pl.DataFrame | Result, *, color: str | None = None, facet: str | None = None) -> Any:
+    """Survival curves as steps, with their pointwise bands.
+
+    Args:
+        curves: The result of `sv.survival`, or of a Cox fit's `survival` or `margins`.
+        color: The column whose values get a colour each; by default the last that tells the curves apart.
+        facet: One whose values get a panel each.
+
+    Example:
+        sv.plot_survival(d.group_by("g").survival("m", "b"))
+    """
+    alt, table = altair(), table_to_draw(curves, ("time", "estimate", "conf_low", "conf_high"), "survival")
+    if "statistic" in table.columns:
+        table = table.filter(pl.col("statistic").is_in(["survival", "margin"]))
+    table = table_to_draw(table.drop_nulls("estimate"), (), "survival")
+    names = [
+        name for name in table.columns[: table.columns.index("estimate")] if name not in ("statistic", "level", "time")
+    ]
+    # The columns beside a prediction's row say nothing that the row does not.
+    names = [*dict.fromkeys(filter(None, [color, facet, "row"]))] if "row" in names else names
+    look, rest = Look(color, facet).filled(table, names)
+    curve, times = pl.struct(*(pl.nth(table.columns.index(name)) for name in names), pl.lit(0).alias("")), table["time"]
+    if times.dtype.is_numeric() and 0 < times.min() < times.max() / 2:  # type: ignore[operator]
+        ones = {name: pl.lit(1.0) for name in ("estimate", "conf_low", "conf_high")}
+        table = pl.concat([table.filter(curve.is_first_distinct()).with_columns(time=0.0, **ones), table])
+    # A long curve keeps about as many steps as the chart has pixels.
+    place, count = pl.int_range(pl.len()).over(curve), pl.len().over(curve)
+    table = table.filter((place % (1 + count // (2 * WIDTH)) == 0) | (place == count - 1))
+    dated = times.dtype.is_temporal()
+    at = table["time"].dt.epoch("ms") if dated else table["time"]
+    base, colors = look.base(table, at=at.to_list(), label=row_labels(table, rest))
+    title = safe_text(table["term"][0]) if "at_risk" in table.columns and table["term"].n_unique() == 1 else "time"
+    x = (
+        alt.X("at:T", title=title, scale={"type": "utc"})
+        if dated
+        else alt.X("at:Q", title=title, axis=NUMBERS, scale={"zero": False, "nice": False})
+    )
+    base, y = base.encode(x=x, detail="label:N", **colors), axis_of("survival", percent=True)
+    band = base.mark_area(opacity=0.18, interpolate="step-after").encode(y=alt.Y("conf_low:Q", **y), y2="conf_high:Q")
+    line = base.mark_line(interpolate="step-after").encode(y=alt.Y("estimate:Q", **y))
+    return captioned(look.panels((band + line).properties(height=260), table), curves, table)
