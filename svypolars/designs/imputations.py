@@ -35,8 +35,8 @@ def imputed(sample: Sample, named: Mapping[str, Versions], by: str | None, ids: 
         )
     lists = {name: _columns(sample, name, given) for name, given in named.items()}
     engine = sample.engine if isinstance(sample.engine, Imputed) else Imputed(sample.engine)
-    if engine.found == engine.versions.keys() and (by or {*map(len, lists.values())} != {engine.count}):
-        engine = replace(engine, versions={}, found=frozenset())
+    if engine.from_preset == engine.versions.keys() and (by or {*map(len, lists.values())} != {engine.count}):
+        engine = replace(engine, versions={}, from_preset=frozenset())
     if engine.by or (by and engine.versions):
         raise SurveyError("Stacked imputations cannot be combined with any others.")
     if by is None:
@@ -63,4 +63,4 @@ def with_plausible_values(sample: Sample, pattern: str) -> Sample:
     }
     if not lists or len(numbers) < 2:
         return sample
-    return sample.reweighted(engine=replace(Imputed(sample.engine).with_names(lists), found=frozenset(lists)))
+    return sample.reweighted(engine=replace(Imputed(sample.engine).with_names(lists), from_preset=frozenset(lists)))

@@ -23,14 +23,14 @@ from svypolars.weighting.chain import Weights
 T = TypeVar("T")
 
 
-class Running(NamedTuple):
+class RunningTotals(NamedTuple):
     """A request for the running totals of some values along `order`, within each group."""
 
     values: Sequence[Expr]
     order: Expr
 
 
-Steps = Generator[Sequence[Expr | Search | Running], Any, T]
+Steps = Generator[Sequence[Expr | Search | RunningTotals], Any, T]
 """Yields row values, searches or running totals, and receives the answers. A row value's is its weighted totals."""
 
 
@@ -152,7 +152,7 @@ class Members:
         """
         member = self.target.member
         weighted = [when(member, self.standard_weight * value) for value in values]
-        return (yield [Running(weighted, when(member, self.target.values[0]))])[0]
+        return (yield [RunningTotals(weighted, when(member, self.target.values[0]))])[0]
 
     def overall_sums(self, *values: Expr) -> Steps[list[float]]:
         """As `sums`, for all groups together and without standardization."""

@@ -12,7 +12,7 @@ from svypolars.engines.base import Aggregate, Rows, sum_of
 from svypolars.engines.passes import side_by_side
 from svypolars.engines.searches import Search, find
 from svypolars.errors import SurveyError, changed_data
-from svypolars.estimates.measures import Measure, Members, Running, Steps, Target
+from svypolars.estimates.measures import Measure, Members, RunningTotals, Steps, Target
 from svypolars.estimates.standardization import Classes
 from svypolars.estimates.statistics.base import Statistic
 from svypolars.expressions.tree import ONE, Expr, KeyTable, all_of, when
@@ -60,7 +60,7 @@ class Solved:
             raise changed_data()
         return totals
 
-    def _running(self, request: Running) -> list[Expr]:
+    def _running(self, request: RunningTotals) -> list[Expr]:
         self.survey, columns = self.survey.with_running(request.values, request.order, self.groups.code)
         return columns
 
@@ -72,14 +72,14 @@ class Solved:
             raise errors[0]
         return list(results.values())  # type: ignore[arg-type]
 
-    def _serve(self, requests: dict[int, Sequence[Expr | Search | Running]]) -> dict[int, list[Any]]:
+    def _serve(self, requests: dict[int, Sequence[Expr | Search | RunningTotals]]) -> dict[int, list[Any]]:
         items = [item for wanted in requests.values() for item in wanted]
         values = list(dict.fromkeys(item for item in items if isinstance(item, Expr)))
         totals = dict(zip(values, self.totals(values, self.cells).T, strict=True)) if values else {}
         quantiles = iter(find(self.rows, [item for item in items if isinstance(item, Search)]))
 
-        def answer(item: Expr | Search | Running) -> Any:
-            if isinstance(item, Running):
+        def answer(item: Expr | Search | RunningTotals) -> Any:
+            if isinstance(item, RunningTotals):
                 return self._running(item)
             return totals[item] if isinstance(item, Expr) else next(quantiles)
 

@@ -32,14 +32,14 @@ def _column(name: str) -> Expr:
 class Imputed(View):
     """`versions` has the hidden columns of each imputed name. In a stack, `by` tells the copies and `ids` the rows.
 
-    The names that a preset `found` are left out of selectors, and give way to the user's own imputations.
+    The names `from_preset` are left out of selectors, and give way to the user's own imputations.
     """
 
     inner: Engine
     versions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     by: str | None = None
     ids: tuple[str, ...] = ()
-    found: frozenset[str] = frozenset()
+    from_preset: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         types, self.name, self.in_memory = self.inner.columns.types, self.inner.name, self.inner.in_memory
@@ -58,8 +58,8 @@ class Imputed(View):
             for number, (name, own) in enumerate(named.items())
         }
         added = {hidden: value for name in named for hidden, value in zip(names[name], named[name], strict=True)}
-        versions, found = {**self.versions, **names}, self.found - named.keys()
-        return replace(self, inner=self.inner.with_columns(added), versions=versions, found=found)
+        versions, preset = {**self.versions, **names}, self.from_preset - named.keys()
+        return replace(self, inner=self.inner.with_columns(added), versions=versions, from_preset=preset)
 
     def with_names(self, named: Mapping[str, Sequence[str]]) -> Imputed:
         """Each name stands for its columns in turn."""
@@ -87,7 +87,7 @@ class Imputed(View):
         if isinstance(value, Expr):
             return [name for name in self.versions if _column(name) in set(value.walk())]
         if value.meta.has_multiple_outputs():
-            return [name for name in self.versions if name not in self.found]
+            return [name for name in self.versions if name not in self.from_preset]
         return [name for name in self.versions if name in value.meta.root_names()]
 
     def _within_copies(self, value: pl.Expr | Sql | Expr) -> pl.Expr | Sql | Expr:
@@ -116,7 +116,7 @@ class Imputed(View):
         plain = {name: value for name, value in named.items() if name not in read}
         versions = {name: own for name, own in self.versions.items() if name not in plain} | names
         inner = inner.with_columns(added | plain) if added or plain else inner
-        return replace(self, inner=inner, versions=versions, found=self.found - named.keys())
+        return replace(self, inner=inner, versions=versions, from_preset=self.from_preset - named.keys())
 
     def check_unchanged(self) -> None:
         self.inner.check_unchanged()

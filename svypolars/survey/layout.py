@@ -39,7 +39,7 @@ class Quantity:
 
 
 @dataclass(frozen=True)
-class Plan:
+class SamplingPlan:
     """A design as row expressions. `units` holds each stage's keys; the last stage's may be none, for rows."""
 
     weights: Quantity | None
@@ -92,7 +92,7 @@ class Layout:
     Where the last stage samples rows, the cells are that stage's parents, so nothing here grows with the rows.
     """
 
-    plan: Plan
+    plan: SamplingPlan
     cells: KeyTable
     rows: Array
     stages: tuple[Stage, ...]
@@ -163,7 +163,7 @@ def _count(engine: Engine, condition: Expr) -> int:
     return int(engine.aggregate("count faulty rows", [], [], condition)[COUNT].sum())
 
 
-def _check_labels(engine: Engine, plan: Plan) -> None:
+def _check_labels(engine: Engine, plan: SamplingPlan) -> None:
     for name, present in plan.labels.items():
         if missing := _count(engine, ~present):
             raise SurveyError(
@@ -242,7 +242,7 @@ class _Cells:
         return values
 
 
-def _read_cells(engine: Engine, plan: Plan, keys: list[Expr], limit: int | None) -> Totals:
+def _read_cells(engine: Engine, plan: SamplingPlan, keys: list[Expr], limit: int | None) -> Totals:
     quantities = [quantity for quantity in (*plan.sizes, plan.inclusion) if quantity]
     aggregates = [aggregate for quantity in quantities for aggregate in quantity.aggregates]
     if plan.weights:
@@ -261,7 +261,7 @@ def _read_cells(engine: Engine, plan: Plan, keys: list[Expr], limit: int | None)
     return totals
 
 
-def _unequal_stage(cells: _Cells, plan: Plan, stage: Stage, inclusion: Array) -> Stage:
+def _unequal_stage(cells: _Cells, plan: SamplingPlan, stage: Stage, inclusion: Array) -> Stage:
     """Population counts for strata whose certainty PSUs have been set apart; estimated unless they are given."""
     certain = inclusion[stage.starts] == 1
     population = np.add.reduceat(1 / inclusion, stage.starts)
@@ -274,7 +274,7 @@ def _unequal_stage(cells: _Cells, plan: Plan, stage: Stage, inclusion: Array) ->
     return Stage(stage.sampled, population, stage.width, stage.first_cell, False)
 
 
-def _weight(plan: Plan, table: KeyTable, stages: list[Stage]) -> Expr:
+def _weight(plan: SamplingPlan, table: KeyTable, stages: list[Stage]) -> Expr:
     if plan.weights:
         return plan.weights.value
     known = [size is not None for size in (plan.inclusion or plan.sizes[0], *plan.sizes[1:])]
@@ -290,7 +290,7 @@ def _weight(plan: Plan, table: KeyTable, stages: list[Stage]) -> Expr:
     return (table.lookup(weights) if len(stages) > 1 else ONE) / plan.inclusion.value
 
 
-def read_layout(engine: Engine, plan: Plan, *, keep_units: bool = False) -> Layout:
+def read_layout(engine: Engine, plan: SamplingPlan, *, keep_units: bool = False) -> Layout:
     """Count the units of every stage that adds variance, and check the design columns.
 
     With `keep_units`, units get a table even if each is a single row.

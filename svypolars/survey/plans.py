@@ -13,11 +13,11 @@ from svypolars.errors import SurveyError, listing
 from svypolars.expressions.coding import level_label
 from svypolars.expressions.tree import Expr, KeyTable, lift, literal, when
 from svypolars.inference.arrays import Array
-from svypolars.survey.layout import Layout, Plan, Quantity, read_layout
+from svypolars.survey.layout import Layout, Quantity, SamplingPlan, read_layout
 from svypolars.survey.sample import ROW_NUMBER, Generated, Sample, Size
 
 
-def _plan(sample: Sample, rows_are_numbered: bool) -> Plan:
+def _plan(sample: Sample, rows_are_numbered: bool) -> SamplingPlan:
     structure, columns = sample.structure, sample.columns
 
     def quantity(role: str, source: str | float | None) -> Quantity | None:
@@ -29,7 +29,7 @@ def _plan(sample: Sample, rows_are_numbered: bool) -> Plan:
         return quantity(size.kind, size.source) if size else None
 
     psu = structure.psu or ((ROW_NUMBER,) if rows_are_numbered else ())
-    return Plan(
+    return SamplingPlan(
         quantity("weights", structure.weights),
         tuple(map(columns.key, structure.strata)),
         tuple((columns.key(name),) for name in psu) or ((),),
@@ -44,7 +44,7 @@ def _stratum_names(layout: Layout) -> list[str]:
     return [str(layout.parent_label(layout.first, stratum)) for stratum in range(layout.strata.size)]
 
 
-def _restratified(layout: Layout, table: KeyTable, names: Sequence[str], population: Array) -> Plan:
+def _restratified(layout: Layout, table: KeyTable, names: Sequence[str], population: Array) -> SamplingPlan:
     """The plan whose strata are `names`, one for each entry of `table`. Weights and PSUs stay as they were."""
     plan = layout.plan
     size = Quantity("population", "regrouped", table.lookup(population)) if np.isfinite(population).all() else None
@@ -57,7 +57,7 @@ def _restratified(layout: Layout, table: KeyTable, names: Sequence[str], populat
     )
 
 
-def _pooled(layout: Layout, groups: Sequence[Sequence[object]]) -> Plan:
+def _pooled(layout: Layout, groups: Sequence[Sequence[object]]) -> SamplingPlan:
     def text(label: object) -> tuple[str, ...]:
         return tuple(map(level_label, label if isinstance(label, tuple | list) else [label]))
 
@@ -87,7 +87,7 @@ def _certain(layout: Layout, least: int) -> Array:
     return certain
 
 
-def _paired(engine: Engine, layout: Layout, by: Expr | None) -> Plan:
+def _paired(engine: Engine, layout: Layout, by: Expr | None) -> SamplingPlan:
     certain = _certain(layout, 2)
     if by is not None:
         least = Aggregate("min", (by,))
@@ -101,7 +101,7 @@ def _paired(engine: Engine, layout: Layout, by: Expr | None) -> Plan:
     return _restratified(layout, layout.psus, names.tolist(), population)
 
 
-def _divided(layout: Layout) -> Plan:
+def _divided(layout: Layout) -> SamplingPlan:
     certain = _certain(layout, 1)
     names = layout.first.spread(np.array(_stratum_names(layout), dtype=object))
     names[certain] = [f"certainty PSU {layout.psus.label(psu)}" for psu in certain.tolist()]

@@ -23,7 +23,7 @@ from svypolars.survey.sample import Generated, Sample, Supplied
 from svypolars.survey.survey import Survey
 from svypolars.weighting.chain import Weights
 from svypolars.weighting.phases import SecondPhase
-from svypolars.weighting.replicates import Source, SuppliedColumns
+from svypolars.weighting.replicates import ReplicateSource, SuppliedColumns
 from svypolars.weighting.supplied import check_supplied, for_each_sample, with_unweighted_rows
 
 
@@ -39,7 +39,7 @@ def _needs_linearization(sample: Sample, layout: Layout) -> bool:
     return any(isinstance(step, SecondPhase) for step, _ in sample.adjustments) and bool(layout.probability.any())
 
 
-def _source(sample: Sample, layout: Layout) -> Source | None:
+def _source(sample: Sample, layout: Layout) -> ReplicateSource | None:
     request = sample.replicates
     if isinstance(request, Supplied):
         columns = tuple(map(sample.columns.number, request.columns))
@@ -57,7 +57,7 @@ def _source(sample: Sample, layout: Layout) -> Source | None:
     return generate(layout, sample.structure.lonely_psu, request) if request else None
 
 
-def _chains(sample: Sample, layout: Layout, source: Source | None) -> tuple[Weights, Weights | None]:
+def _chains(sample: Sample, layout: Layout, source: ReplicateSource | None) -> tuple[Weights, Weights | None]:
     """Solve each step for the full sample and for the replicates, on the rows that any of them weights."""
     engine, base = sample.engine, layout.weight
     weights, replicates = Weights(base), Weights(base, source) if source else None
@@ -73,7 +73,7 @@ def _chains(sample: Sample, layout: Layout, source: Source | None) -> tuple[Weig
     return replace(weights, weighted=weighted), replicates and replace(replicates, weighted=weighted, reach=reach)
 
 
-def _unadjusted(sample: Sample) -> tuple[Layout, Source | None, str | Pairs | None]:
+def _unadjusted(sample: Sample) -> tuple[Layout, ReplicateSource | None, str | Pairs | None]:
     layout = layout_of(sample)
     joint = sample.structure.joint if layout.inclusion is not None else None
     pairs = match_pairs(layout, sample.structure, joint) if isinstance(joint, pl.DataFrame) else joint

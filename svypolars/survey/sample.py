@@ -207,7 +207,7 @@ class Sample:
         """The user's columns that a selector picks, on any engine."""
         for name in selector.meta.root_names():
             self.columns.type_of(name)
-        unlisted = self.engine.found - {*selector.meta.root_names()} if isinstance(self.engine, Imputed) else ()
+        unlisted = self.engine.from_preset - {*selector.meta.root_names()} if isinstance(self.engine, Imputed) else ()
         visible = {name: self.columns.types[name] for name in self.columns.visible if name not in unlisted}
         try:
             names = pl.LazyFrame(schema=visible).select(selector).collect_schema().names()

@@ -20,7 +20,7 @@ from svypolars.survey.lonely import Lonely, lonely_in
 from svypolars.survey.pairs import Pairs
 from svypolars.survey.sample import SUPERPOPULATION, Sample
 from svypolars.weighting.chain import Weights
-from svypolars.weighting.influence import Passage
+from svypolars.weighting.influence import ChainRegression
 from svypolars.weighting.replicates import Jackknife
 
 P = ParamSpec("P")
@@ -97,8 +97,8 @@ class Survey:
 
         After an adjustment every adjusted row carries a residual, so all their strata count for every domain.
         """
-        if (passage := Passage(self.weights)).count:
-            where, members, groups = passage.rows, (TRUE,), None
+        if (chain := ChainRegression(self.weights)).count:
+            where, members, groups = chain.rows, (TRUE,), None
         policy = self.sample.structure.lonely_psu
         depth = (
             len(self.layout.stages) if self.sample.variance in ("design", "bias_reduced") and not self.replicates else 1

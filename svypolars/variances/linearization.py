@@ -25,7 +25,7 @@ from svypolars.variances.estimand import Estimand, Influence
 from svypolars.variances.forms import Form, forms_of
 from svypolars.variances.moments import ROUNDING, moments, without_noise
 from svypolars.variances.phases import with_second_phase
-from svypolars.variances.residuals import Explained, Reading, explained
+from svypolars.variances.residuals import Explained, WeightedInfluence, explained
 from svypolars.variances.running import RunningValues, running_moments
 from svypolars.variances.units import of_totals
 
@@ -34,7 +34,7 @@ _CHUNK_CELLS = 2**21
 _VALUES_PER_PASS = 1024
 
 
-class _Value(NamedTuple):
+class _FormValue(NamedTuple):
     """A form's value, with the units behind it and what the adjustments explained."""
 
     vcov: Array
@@ -42,7 +42,9 @@ class _Value(NamedTuple):
     removed: Explained | None
 
 
-def _evaluate(survey: Survey, form: Form, reading: Reading, joint: bool, lonely: Lonely | None, first: bool) -> _Value:
+def _evaluate(
+    survey: Survey, form: Form, reading: WeightedInfluence, joint: bool, lonely: Lonely | None, first: bool
+) -> _FormValue:
     values, layout, rows = reading.values, survey.layout, form.row_scatter
     step = values.width if joint else max(1, _CHUNK_CELLS // layout.cells.size)
     if isinstance(values, RunningValues):
@@ -60,13 +62,15 @@ def _evaluate(survey: Survey, form: Form, reading: Reading, joint: bool, lonely:
         parts.append(without_noise(form.between_cells(totals, joint, lonely and lonely.take(part)), size, ROUNDING**2))
     found = np.concatenate(parts) + form.among_rows((removed or own).scatter, joint, lonely)
     leave_out = of_totals(survey, form, reading, removed, totals, lonely) if joint else None
-    return _Value(with_second_phase(found, survey, form, reading, removed, first), leave_out, removed)
+    return _FormValue(with_second_phase(found, survey, form, reading, removed, first), leave_out, removed)
 
 
-def _reading(values: Values, history: Sequence[Expr], known: bool, direct: Values | None, times: float) -> Reading:
+def _reading(
+    values: Values, history: Sequence[Expr], known: bool, direct: Values | None, times: float
+) -> WeightedInfluence:
     weight = history[-1]
     if direct is None:
-        return Reading(values, values, weight, history, known)
+        return WeightedInfluence(values, values, weight, history, known)
 
     def evaluate(batch: Batch) -> Array:
         return scaled(batch[weight], values.evaluate(batch)) + scaled(
@@ -74,7 +78,7 @@ def _reading(values: Values, history: Sequence[Expr], known: bool, direct: Value
         )
 
     own = replace(values, inputs=(weight, *values.inputs, *direct.inputs), evaluate=evaluate)
-    return Reading(values, own, ONE, history, known)
+    return WeightedInfluence(values, own, ONE, history, known)
 
 
 def _before_known_totals(survey: Survey) -> list[Expr]:
@@ -88,7 +92,9 @@ def _before_known_totals(survey: Survey) -> list[Expr]:
     return survey.weights.history(fixed)
 
 
-def _of_totals(survey: Survey, influence: Influence, joint: bool, lonely: Lonely | None) -> tuple[Reading, _Value]:
+def _of_totals(
+    survey: Survey, influence: Influence, joint: bool, lonely: Lonely | None
+) -> tuple[WeightedInfluence, _FormValue]:
     """The covariance of Σ weight × values, or just its diagonal.
 
     Known totals narrow the sampling variance but not the population's own (Graubard and Korn 2002, sections 2.2
@@ -97,7 +103,7 @@ def _of_totals(survey: Survey, influence: Influence, joint: bool, lonely: Lonely
     estimator, and a bias that the step removes adds nothing.
     """
 
-    def evaluate(kind: str, reading: Reading) -> _Value:
+    def evaluate(kind: str, reading: WeightedInfluence) -> _FormValue:
         forms = forms_of(survey, kind)
         each = [_evaluate(survey, form, reading, joint, lonely, form is forms[0]) for form in forms]
         return each[0]._replace(vcov=np.add.reduce([value.vcov for value in each]))
@@ -134,7 +140,7 @@ class Linearization:
 
     vector: Estimated
     slopes: Array
-    reading: Reading
+    reading: WeightedInfluence
     removed: Explained | None
 
 
@@ -151,7 +157,7 @@ def linearization(survey: Survey, estimand: Estimand, influence: Influence, join
         reading, value = _of_totals(survey, steps, True, lonely and lonely.take(np.arange(values.width) // 2))
         removed = value.removed and replace(value.removed, coefficients=values.finished(value.removed.coefficients))
         reading = replace(reading, values=values, own=values)
-        value = _Value(values.finished(values.finished(value.vcov).T), None, removed)
+        value = _FormValue(values.finished(values.finished(value.vcov).T), None, removed)
     else:
         values = tabulated(survey.engine, values) if influence.by_cell else values
         reading, value = _of_totals(survey, replace(influence, values=values), joint, lonely)

@@ -20,11 +20,11 @@ from svypolars.rows.values import add_to_units, check_unit_table
 from svypolars.survey.survey import Survey
 from svypolars.variances.forms import Form
 from svypolars.variances.moments import without_noise
-from svypolars.variances.residuals import Explained, Reading, row_residuals
+from svypolars.variances.residuals import Explained, WeightedInfluence, row_residuals
 
 
 def with_second_phase(
-    first: Array, survey: Survey, form: Form, reading: Reading, removed: Explained | None, with_own: bool
+    first: Array, survey: Survey, form: Form, reading: WeightedInfluence, removed: Explained | None, with_own: bool
 ) -> Array:
     """`first` is the form's value. Where a variance has several forms, only one comes `with_own` terms of the phase."""
     drawn = [(place, step.subsample) for place, (step, _) in enumerate(survey.weights.steps) if step.subsample]

@@ -18,11 +18,11 @@ from svypolars.rows.matrices import cross, dense
 from svypolars.rows.values import THREAD_TABLE, Values, add_to_units, check_unit_table
 from svypolars.survey.survey import Survey
 from svypolars.variances.moments import Moments, without_noise
-from svypolars.weighting.influence import Passage
+from svypolars.weighting.influence import ChainRegression
 
 
 @dataclass(frozen=True)
-class Reading:
+class WeightedInfluence:
     """One way to weight the influence values `values`: as `weight` × `own`, less what the steps explain.
 
     `history` has the weight before and after each step. Without `known`, known totals explain nothing.
@@ -44,39 +44,41 @@ class Explained:
     scatter: Array | float
 
 
-def explained(survey: Survey, reading: Reading, own: Moments, rows: Array | None, joint: bool) -> Explained | None:
+def explained(
+    survey: Survey, reading: WeightedInfluence, own: Moments, rows: Array | None, joint: bool
+) -> Explained | None:
     """Two passes: one for the auxiliary variables alone, and one for their products with the values."""
-    passage, layout, values = Passage(survey.weights), survey.layout, reading.values
+    chain, layout, values = ChainRegression(survey.weights), survey.layout, reading.values
     if not any(
         step.auxiliary_count and (reading.known or step.totals_are_estimated) for step, _ in survey.weights.steps
     ):
         return None
-    count, code, history, known = passage.count, layout.cells.code, reading.history, reading.known
+    count, code, history, known = chain.count, layout.cells.code, reading.history, reading.known
     check_unit_table(layout.cells.size, count)
     check_table(count, max(count, values.width), "The calibration's regression", "Use fewer cells or groups.")
-    inputs, cells = (code, *passage.inputs, *history), layout.cells.size
+    inputs, cells = (code, *chain.inputs, *history), layout.cells.size
 
     def alone(state: list[Array] | None, batch: Batch) -> list[Array]:
         state = state or [np.zeros((cells, count)), np.zeros((count, count)), np.zeros((count, count))]
-        auxiliaries, cell = passage.auxiliaries(batch), batch.codes(code)
-        removed = passage.removed(batch, auxiliaries, history, known)
+        auxiliaries, cell = chain.auxiliaries(batch), batch.codes(code)
+        removed = chain.removed(batch, auxiliaries, history, known)
         add_to_units(state[0], cell, np.ones(batch.size), removed)
-        state[1] += passage.system(batch, auxiliaries)
+        state[1] += chain.system(batch, auxiliaries)
         if rows is not None:
             state[2] += cross(rows[cell], removed, removed)
         return state
 
     def with_values(batch: Batch) -> list[Array]:
-        auxiliaries, block, scatter = passage.auxiliaries(batch), values.evaluate(batch), np.zeros(0)
+        auxiliaries, block, scatter = chain.auxiliaries(batch), values.evaluate(batch), np.zeros(0)
         if rows is not None:
-            removed = passage.removed(batch, auxiliaries, history, known)
+            removed = chain.removed(batch, auxiliaries, history, known)
             weighted = block if reading.own is values else reading.own.evaluate(batch)
             scatter = cross(rows[batch.codes(code)] * batch[reading.weight], removed, weighted)
-        return [passage.products(batch, auxiliaries, block), scatter]
+        return [chain.products(batch, auxiliaries, block), scatter]
 
-    width = passage.block_width
+    width = chain.block_width
     threaded = (cells + 2 * count) * count <= THREAD_TABLE
-    totals, system, among = survey.engine.rows(passage.rows).fold(
+    totals, system, among = survey.engine.rows(chain.rows).fold(
         Fold("total the calibration variables", inputs, width, alone, threaded=threaded)
     )
     inputs += (reading.weight, *reading.own.inputs)
@@ -86,7 +88,7 @@ def explained(survey: Survey, reading: Reading, own: Moments, rows: Array | None
     )
     if products is None:
         return None
-    coefficients = passage.coefficients(system, values.finished(products[0]))
+    coefficients = chain.coefficients(system, values.finished(products[0]))
     if rows is None:
         return Explained(totals, coefficients, 0.0)
 
@@ -101,9 +103,9 @@ def explained(survey: Survey, reading: Reading, own: Moments, rows: Array | None
     return Explained(totals, coefficients, without_noise(own.scatter + change, size))
 
 
-def row_residuals(survey: Survey, reading: Reading, removed: Explained | None, start: int = 0) -> Values:
-    """Each row's whole weighted influence, for what cannot do with totals. `start` is as in `Passage.removed`."""
-    own, passage = reading.own, Passage(survey.weights)
+def row_residuals(survey: Survey, reading: WeightedInfluence, removed: Explained | None, start: int = 0) -> Values:
+    """Each row's whole weighted influence, for what cannot do with totals. `start` is as in `ChainRegression.removed`."""
+    own, chain = reading.own, ChainRegression(survey.weights)
     flag, width = when(own.where, 1.0), own.finished(np.zeros((1, own.width))).shape[1]
 
     def evaluate(batch: Batch) -> Array:
@@ -112,10 +114,10 @@ def row_residuals(survey: Survey, reading: Reading, removed: Explained | None, s
             part = batch if len(rows) == batch.size else batch.take(rows)
             values[rows] = own.finished(dense(own.evaluate(part))) * part[reading.weight][:, None]
         if removed:
-            auxiliaries = passage.auxiliaries(batch)
-            values -= passage.removed(batch, auxiliaries, reading.history, reading.known, start) @ removed.coefficients
+            auxiliaries = chain.auxiliaries(batch)
+            values -= chain.removed(batch, auxiliaries, reading.history, reading.known, start) @ removed.coefficients
         return values
 
-    inputs = (flag, reading.weight, *own.inputs, *((*passage.inputs, *reading.history) if removed else ()))
-    where = passage.rows if removed else own.where
-    return Values(width, where, inputs, evaluate, width + own.block_width + passage.block_width)
+    inputs = (flag, reading.weight, *own.inputs, *((*chain.inputs, *reading.history) if removed else ()))
+    where = chain.rows if removed else own.where
+    return Values(width, where, inputs, evaluate, width + own.block_width + chain.block_width)

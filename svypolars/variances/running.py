@@ -23,7 +23,7 @@ from svypolars.survey.layout import Layout
 from svypolars.variances.moments import Moments, without_noise
 
 
-class Step(NamedTuple):
+class Jump(NamedTuple):
     """For each row, a point and what a and b gain there. A row's steps are in order."""
 
     point: Array
@@ -35,7 +35,7 @@ class Step(NamedTuple):
 class RunningValues(Values):
     """`evaluate` gives the steps of a and b in alternate columns. The totals begin again at each of `starts`."""
 
-    steps: Callable[[Batch], Sequence[Step]]
+    steps: Callable[[Batch], Sequence[Jump]]
     heights: Array
     starts: Array
 
@@ -44,7 +44,7 @@ class RunningValues(Values):
         cls,
         where: Expr,
         inputs: Sequence[Expr],
-        steps: Callable[[Batch], Sequence[Step]],
+        steps: Callable[[Batch], Sequence[Jump]],
         heights: Array,
         starts: Array,
     ) -> RunningValues:

@@ -16,11 +16,11 @@ from svypolars.rows.values import add_to_units, check_unit_table
 from svypolars.survey.lonely import Lonely
 from svypolars.survey.survey import Survey
 from svypolars.variances.forms import Form
-from svypolars.variances.residuals import Explained, Reading, row_residuals
+from svypolars.variances.residuals import Explained, WeightedInfluence, row_residuals
 
 
 def _of_rows(
-    survey: Survey, reading: Reading, removed: Explained | None, totals: Array, coefficients: Array
+    survey: Survey, reading: WeightedInfluence, removed: Explained | None, totals: Array, coefficients: Array
 ) -> LeaveOut:
     """A pass for the moments of the rows about their stratum's mean. The rows that it does not see are zeros."""
     layout, residuals = survey.layout, row_residuals(survey, reading, removed)
@@ -55,7 +55,12 @@ def _of_rows(
 
 
 def of_totals(
-    survey: Survey, form: Form, reading: Reading, removed: Explained | None, totals: Array, lonely: Lonely | None
+    survey: Survey,
+    form: Form,
+    reading: WeightedInfluence,
+    removed: Explained | None,
+    totals: Array,
+    lonely: Lonely | None,
 ) -> LeaveOut:
     """From the cells' totals of the residuals. Unequal probabilities count as their stratum's mean."""
     layout, first = survey.layout, survey.layout.first

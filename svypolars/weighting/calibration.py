@@ -20,7 +20,7 @@ from svypolars.expressions.variables import Variable
 from svypolars.inference.arrays import Array, inverse, ratio, times, weighted_grams
 from svypolars.limits import check_table
 from svypolars.weighting.cells import in_replicate
-from svypolars.weighting.chain import Step, Weights
+from svypolars.weighting.chain import Weights, WeightStep
 
 Distance = Literal["linear", "raking", "logit"]
 _TOLERANCE = 1e-11
@@ -57,7 +57,7 @@ class Calibration:
         coded = code_terms(self.formula.terms, self.variables, factors, self.formula.intercept)
         return [ModelColumn(INTERCEPT, INTERCEPT)] * self.formula.intercept + [c for term in coded for c in term]
 
-    def step(self, engine: Engine, scope: Expr) -> Step:
+    def step(self, engine: Engine, scope: Expr) -> WeightStep:
         """See `Adjustment`."""
         columns = self.coded(engine, scope)
         names = [column.name for column in columns]
@@ -111,7 +111,7 @@ def clipped(value: Expr, low: float, high: float) -> Expr:
     return Expr("least", value, lift(high)) if math.isfinite(high) else value
 
 
-class CalibrationStep(Step):
+class CalibrationStep(WeightStep):
     """Its parameters are λ."""
 
     def __init__(self, request: Calibration, scope: Expr, columns: list[ModelColumn], totals: Array) -> None:

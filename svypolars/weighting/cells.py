@@ -16,7 +16,7 @@ from svypolars.expressions.tree import ONE, Expr, KeyTable, when
 from svypolars.inference.arrays import Array, ratio
 from svypolars.rows.matrices import Matrix, Picked
 from svypolars.rows.values import GroupedValues
-from svypolars.weighting.chain import Step, Weights
+from svypolars.weighting.chain import Weights, WeightStep
 from svypolars.weighting.totals import Margin
 
 _TOLERANCE = 1e-11
@@ -34,7 +34,7 @@ def indicators_of(classes: Array, count: int) -> Matrix:
     return sparse.csr_array((np.ones(len(classes)), classes, np.arange(len(classes) + 1)), (len(classes), count))
 
 
-class CellStep(Step):
+class CellStep(WeightStep):
     """A step whose parameters are a factor for each cell of some columns."""
 
     cells: KeyTable
@@ -140,7 +140,7 @@ class Raking:
         """The margins' columns."""
         return tuple(dict.fromkeys(name for margin in self.margins for name in margin.columns))
 
-    def step(self, engine: Engine, scope: Expr) -> Step:
+    def step(self, engine: Engine, scope: Expr) -> WeightStep:
         """See `Adjustment`."""
         return _RakingStep(engine, scope, self)
 
@@ -188,6 +188,6 @@ class Nonresponse:
         """The class columns, then the indicator."""
         return (*self.by, self.responded)
 
-    def step(self, engine: Engine, scope: Expr) -> Step:
+    def step(self, engine: Engine, scope: Expr) -> WeightStep:
         """See `Adjustment`."""
         return _NonresponseStep(engine, scope, self)

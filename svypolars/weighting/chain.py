@@ -23,7 +23,7 @@ from svypolars.inference.arrays import Array
 from svypolars.limits import check_table
 from svypolars.rows.matrices import Matrix, sum_by_weights
 from svypolars.rows.values import GroupedValues, Values, entries, unit_totals
-from svypolars.weighting.replicates import Jackknife, PsuFactors, Source, SuppliedColumns
+from svypolars.weighting.replicates import Jackknife, PsuFactors, ReplicateSource, SuppliedColumns
 
 # With more dense values than this, one matrix product repays copying the replicate columns.
 _FEW_VALUES = 3
@@ -43,7 +43,7 @@ class Subsample:
     offered: Array = field(default_factory=lambda: np.zeros(0))
 
 
-class Step(ABC):
+class WeightStep(ABC):
     """A weight adjustment of the rows in `scope`; all other rows lose their weight.
 
     It has one row of parameters for each set of weights. Most steps multiply by a factor that does not depend
@@ -105,8 +105,8 @@ class Weights:
     """
 
     base: Expr
-    source: Source | None = None
-    steps: tuple[tuple[Step, Array], ...] = ()
+    source: ReplicateSource | None = None
+    steps: tuple[tuple[WeightStep, Array], ...] = ()
     weighted: Expr = TRUE
     reach: Expr | None = None
 
@@ -120,7 +120,7 @@ class Weights:
         """Whether a step brings in totals from outside the sample."""
         return not all(step.totals_are_estimated for step, _ in self.steps)
 
-    def then(self, engine: Engine, step: Step) -> Weights:
+    def then(self, engine: Engine, step: WeightStep) -> Weights:
         """With one more adjustment, solved for each set."""
         return replace(self, steps=(*self.steps, (step, step.solve(engine, self))))
 

@@ -32,7 +32,7 @@ def _side_by_side(parts: list[Matrix]) -> Matrix:
 
 
 @dataclass(frozen=True)
-class Passage:
+class ChainRegression:
     """The regressions of a full sample's chain, with all steps' auxiliary variables side by side."""
 
     weights: Weights

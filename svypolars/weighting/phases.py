@@ -14,7 +14,7 @@ from svypolars.inference.arrays import Array, ratio
 from svypolars.rows.values import GroupedValues
 from svypolars.weighting.calibration import Calibration, CalibrationStep
 from svypolars.weighting.cells import CellStep, in_replicate, indicators_of
-from svypolars.weighting.chain import Step, Subsample, Weights
+from svypolars.weighting.chain import Subsample, Weights, WeightStep
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class SecondPhase:
         more = self.calibration.columns if self.calibration else ()
         return (*self.strata, self.selected, *filter(None, [self.probability]), *more)
 
-    def step(self, engine: Engine, scope: Expr) -> Step:
+    def step(self, engine: Engine, scope: Expr) -> WeightStep:
         """See `Adjustment`."""
         value = engine.columns.number(self.selected)
         found = engine.aggregate("check the selection", [value], [], scope, 8)
@@ -47,7 +47,7 @@ class SecondPhase:
         if 1 not in found.keys[0].to_list():
             raise SurveyError(f"{self.label!r} selects no row for the second phase.")
         selected = scope & compare(value, "==", 1)
-        own: Step = (
+        own: WeightStep = (
             _IndependentStep(engine, scope, selected, self.probability)
             if self.probability
             else _StratifiedStep(engine, scope, selected, self)
@@ -114,7 +114,7 @@ class _StratifiedStep(CellStep):
         return np.where(taken == 0, 1.0, ratio(offered, taken))[:, self._member] * self._selected
 
 
-class _IndependentStep(Step):
+class _IndependentStep(WeightStep):
     totals_are_estimated = True
 
     def __init__(self, engine: Engine, scope: Expr, selected: Expr, name: str) -> None:
@@ -141,12 +141,12 @@ class _IndependentStep(Step):
         return compare(self.inputs[0], "!=", 0)
 
 
-class _CalibratedStep(Step):
+class _CalibratedStep(WeightStep):
     """Its parameters are those of the `drawing`, and then those of the calibration."""
 
     totals_are_estimated = True
 
-    def __init__(self, engine: Engine, drawing: Step, request: Calibration) -> None:
+    def __init__(self, engine: Engine, drawing: WeightStep, request: Calibration) -> None:
         columns = request.coded(engine, drawing.scope)
         sums = [sum_of(column.expression()) for column in columns]
         found = engine.aggregate("centre the calibration variables", [], sums, drawing.scope)

@@ -15,7 +15,7 @@ from svypolars.rows.matrices import Matrix, dense
 
 
 @dataclass(frozen=True, eq=False)
-class Source(ABC):
+class ReplicateSource(ABC):
     """Replicates of the weight `base`, before any adjustment. `multipliers` are the c_r of Σ c_r (θ_r − θ)².
 
     A replicate's weight is a factor, which says how often the replicate counts the row, times the weight of one copy.
@@ -52,7 +52,7 @@ class Source(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class SuppliedColumns(Source):
+class SuppliedColumns(ReplicateSource):
     """Columns of weights, or of factors. A null reads as NaN, so that it cannot go unnoticed in a sum."""
 
     columns: tuple[Expr, ...]
@@ -90,7 +90,7 @@ class SuppliedColumns(Source):
 
 
 @dataclass(frozen=True, eq=False)
-class PsuFactors(Source):
+class PsuFactors(ReplicateSource):
     """Replicates that multiply all of a PSU's rows alike, and so can work on PSU totals."""
 
     psus: KeyTable

@@ -13,7 +13,7 @@ from svypolars.expressions.tree import Expr, compare, when
 from svypolars.inference.arrays import Array, ratio
 from svypolars.weighting.calibration import clipped
 from svypolars.weighting.cells import in_replicate
-from svypolars.weighting.chain import Step, Weights
+from svypolars.weighting.chain import Weights, WeightStep
 
 _TOLERANCE = 1e-13
 _MOST_PASSES = 100
@@ -29,12 +29,12 @@ class Trimming:
     title = "trimming"
     columns = ()
 
-    def step(self, engine: Engine, scope: Expr) -> Step:
+    def step(self, engine: Engine, scope: Expr) -> WeightStep:
         """See `Adjustment`."""
         return _TrimmingStep(self, scope)
 
 
-class _TrimmingStep(Step):
+class _TrimmingStep(WeightStep):
     """A weight of 0 stays 0: the row is not in the sample, so no lower bound applies to it."""
 
     totals_are_estimated = True

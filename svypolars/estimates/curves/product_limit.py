@@ -16,7 +16,7 @@ from svypolars.inference.arrays import Array, ratio
 from svypolars.rows.matrices import Matrix
 from svypolars.rows.values import Values
 from svypolars.survey.survey import Survey
-from svypolars.variances.running import RunningValues, Step
+from svypolars.variances.running import Jump, RunningValues
 from svypolars.weighting.chain import Weights
 
 
@@ -82,15 +82,15 @@ class ProductLimit:
         following = np.minimum(np.searchsorted(slots, np.arange(span.size)), len(slots) - 1)
         counted = (slots[following] >= np.arange(span.size)) & (segment[following] == span.segment)
 
-        def steps(batch: Batch) -> Sequence[Step]:
+        def steps(batch: Batch) -> Sequence[Jump]:
             places = span.places(batch)
             start, end = (
                 span.starts[span.segment[places.exits]] if places.entries is None else places.entries,
                 places.exits,
             )
             return [
-                Step(following[start], -heights[start] * counted[start], 1.0 * counted[start]),
-                Step(following[end], (heights[end] - places.events * spared[end]) * counted[end], -1.0 * counted[end]),
+                Jump(following[start], -heights[start] * counted[start], 1.0 * counted[start]),
+                Jump(following[end], (heights[end] - places.events * spared[end]) * counted[end], -1.0 * counted[end]),
             ]
 
         starts = np.flatnonzero(np.diff(segment, prepend=-1))

@@ -26,7 +26,7 @@ from svypolars.variances.certainty import is_census, ranges
 
 
 @dataclass(frozen=True)
-class _Means:
+class _CompleteRows:
     """The complete rows of some columns. `values` is 1 and then each column less its mean."""
 
     means: Array
@@ -36,7 +36,7 @@ class _Means:
     df: float
 
 
-def _read_means(survey: Survey, names: Sequence[str], where: Expr, instead: Sequence[Expr] = ()) -> _Means:
+def _read_means(survey: Survey, names: Sequence[str], where: Expr, instead: Sequence[Expr] = ()) -> _CompleteRows:
     columns = survey.columns
     numbers = instead or [*map(columns.number, names)]
     where &= all_of(map(columns.present, names))
@@ -49,7 +49,7 @@ def _read_means(survey: Survey, names: Sequence[str], where: Expr, instead: Sequ
     means = np.array(totals) / weight
     centred = [number - mean for number, mean in zip(numbers, means, strict=True)]
     values = GroupedValues.of([ONE, *centred], KeyTable(), where)
-    return _Means(means, values, np.array([weight, *np.zeros(len(names))]), int(found.n[0, 0]), found.tested_df)
+    return _CompleteRows(means, values, np.array([weight, *np.zeros(len(names))]), int(found.n[0, 0]), found.tested_df)
 
 
 @pooled
@@ -150,7 +150,7 @@ def unseen_level(survey: Survey, names: Sequence[str], where: Expr, outcome: Exp
     return ""
 
 
-def _between_groups(survey: Survey, data: _Means, by: str, null: float, exactly_two: bool) -> Hypothesis:
+def _between_groups(survey: Survey, data: _CompleteRows, by: str, null: float, exactly_two: bool) -> Hypothesis:
     """θ is each group's mean less the first's. The naive variance is the pooled one."""
     (factor, terms), centred = levels_to_compare(survey, by, data.values.where, exactly_two), data.values.expressions[1]
     values = GroupedValues.of([ONE, centred, centred * centred], factor.table, data.values.where)
