@@ -26,15 +26,15 @@ class _DependsError(Exception):
 
 def if_alike(work: Callable[[], T]) -> list[T]:
     """The result of one imputation's work if it reads nothing that is imputed; otherwise nothing."""
-    token, found = _trying_one.set(True), []
+    token, results = _trying_one.set(True), []
     try:
         with contextlib.suppress(_DependsError), held_warnings() as messages:
-            found = [work()]
+            results = [work()]
     finally:
         _trying_one.reset(token)
-    for message in messages * len(found):
+    for message in messages * len(results):
         warn(message)
-    return found
+    return results
 
 
 def for_each(works: Sequence[Callable[[], T]]) -> list[T]:
@@ -55,7 +55,7 @@ class View(Engine):
     """An engine over another, of which only some operations have a meaning."""
 
     def refuse(self, *_: object, **__: object) -> NoReturn:
-        """For the others."""
+        """Stands for each operation that has no meaning on the view."""
         raise SurveyError("This method cannot pool imputations. Call it on the design before with_imputations.")
 
     _aggregate: Any = refuse
@@ -74,7 +74,7 @@ class View(Engine):
 
 @dataclass(eq=False)
 class Copy(View):
-    """`versions` has the columns that stand for the imputed names. In a stack, its own rows are those `inside`."""
+    """One imputation. `versions` has its columns for the imputed names; in a stack, its rows are those `inside`."""
 
     inner: Engine
     columns: Columns
@@ -151,8 +151,8 @@ class Copy(View):
         return self.inner.filtered(self.condition(TRUE)).largest_group(self.sources(keys))
 
     def with_running(self, named: Mapping[str, Expr], order: Expr, code: Expr) -> Copy:
-        own = dict(zip(named, self.sources(named.values()), strict=True))
-        return self._over(self.inner.filtered(self.condition(TRUE)).with_running(own, *self.sources([order, code])))
+        sources = dict(zip(named, self.sources(named.values()), strict=True))
+        return self._over(self.inner.filtered(self.condition(TRUE)).with_running(sources, *self.sources([order, code])))
 
     def numbered(self, name: str) -> Copy:
         return self._over(self.inner.numbered(name))

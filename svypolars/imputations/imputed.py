@@ -43,7 +43,7 @@ class Imputed(View):
 
     def __post_init__(self) -> None:
         types, self.name, self.in_memory = self.inner.columns.types, self.inner.name, self.inner.in_memory
-        self.columns = Columns({**types, **{name: types[own[0]] for name, own in self.versions.items()}})
+        self.columns = Columns({**types, **{name: types[hidden[0]] for name, hidden in self.versions.items()}})
         self._stacks: dict[tuple[str, ...], KeyTable] = {}
 
     @property
@@ -54,8 +54,8 @@ class Imputed(View):
     def _with_versions(self, named: Mapping[str, Sequence[Expr]]) -> Imputed:
         start = len(self.inner.columns.types)
         names = {
-            name: tuple(f"{HIDDEN}imputed{start}_{number}_{place}" for place in range(len(own)))
-            for number, (name, own) in enumerate(named.items())
+            name: tuple(f"{HIDDEN}imputed{start}_{number}_{place}" for place in range(len(values)))
+            for number, (name, values) in enumerate(named.items())
         }
         added = {hidden: value for name in named for hidden, value in zip(names[name], named[name], strict=True)}
         versions, preset = {**self.versions, **names}, self.from_preset - named.keys()
@@ -63,18 +63,18 @@ class Imputed(View):
 
     def with_names(self, named: Mapping[str, Sequence[str]]) -> Imputed:
         """Each name stands for its columns in turn."""
-        sizes = {name: len(own) for name, own in {**self.versions, **named}.items()}
+        sizes = {name: len(sources) for name, sources in {**self.versions, **named}.items()}
         if len(set(sizes.values())) > 1 or not 2 <= min(sizes.values()) <= MAX_IMPUTATIONS:
             parts = listing((f"{name!r} has {size}" for name, size in sizes.items()), quoted=False)
             raise SurveyError(
                 f"Every imputed name needs the same number of columns, from 2 to {MAX_IMPUTATIONS:,}, but {parts}."
             )
         values, columns = {}, self.inner.columns
-        for name, own in named.items():
-            kinds = set(map(columns.type_of, own))
+        for name, sources in named.items():
+            kinds = set(map(columns.type_of, sources))
             if len(kinds) > 1 and not all(kind.is_numeric() or kind == pl.Null for kind in kinds):
                 raise SurveyError(f"The columns of {name!r} differ in type: {listing(kinds, quoted=False)}. Cast them.")
-            values[name] = [*map(columns.key if len(kinds) == 1 else columns.number, own)]
+            values[name] = [*map(columns.key if len(kinds) == 1 else columns.number, sources)]
         return self._with_versions(values)
 
     def _read_by(self, value: pl.Expr | Sql | Expr) -> list[str]:
@@ -100,21 +100,21 @@ class Imputed(View):
         named = {name: translated(value, self.columns) for name, value in named.items()}
         if self.by:
             return replace(self, inner=self.inner.with_columns({k: self._within_copies(v) for k, v in named.items()}))
-        read = {name: own for name, value in named.items() if (own := self._read_by(value))}
+        read = {name: imputed for name, value in named.items() if (imputed := self._read_by(value))}
         inner, start = self.inner, len(self.inner.columns.types)
         names = {
             name: tuple(f"{HIDDEN}imputed{start}_{at}_{j}" for j in range(self.count)) for at, name in enumerate(read)
         }
         added: dict[str, pl.Expr | Sql | Expr] = {}
         for place in range(self.count if read else 0):
-            standing = {name: _column(self.versions[name][place]) for own in read.values() for name in own}
+            standing = {name: _column(self.versions[name][place]) for used in read.values() for name in used}
             swaps = {_column(name): value for name, value in standing.items()}
             each = {names[name][place]: named[name] for name in read}
             added |= {name: substituted(value, swaps) for name, value in each.items() if isinstance(value, Expr)}
             if native := {name: value for name, value in each.items() if name not in added}:
                 inner = inner.with_columns(standing).with_columns(native)
         plain = {name: value for name, value in named.items() if name not in read}
-        versions = {name: own for name, own in self.versions.items() if name not in plain} | names
+        versions = {name: hidden for name, hidden in self.versions.items() if name not in plain} | names
         inner = inner.with_columns(added | plain) if added or plain else inner
         return replace(self, inner=inner, versions=versions, from_preset=self.from_preset - named.keys())
 
@@ -138,9 +138,9 @@ class Imputed(View):
         """R's mice can put the incomplete data first, as copy 0."""
         columns = self.inner.columns
         gaps = {name: sum_of(when(columns.present(name), 0.0, 1.0)) for name in columns.visible}
-        found = self.inner.aggregate("count each imputation's nulls", stack.keys, gaps.values())
-        first = stack.positions(found.keys, found.size) == 0
-        if names := [name for name, gap in gaps.items() if found[gap][first].item() > found[gap][~first].max() == 0]:
+        nulls = self.inner.aggregate("count each imputation's nulls", stack.keys, gaps.values())
+        first = stack.positions(nulls.keys, nulls.size) == 0
+        if names := [name for name, gap in gaps.items() if nulls[gap][first].item() > nulls[gap][~first].max() == 0]:
             raise SurveyError(
                 f"Where {self.by!r} is 0, {listing(names)} has nulls that the other copies have filled. That copy is "
                 "the original data: remove it before building the design."
@@ -150,24 +150,23 @@ class Imputed(View):
         """Copies that have the same rows, with the same design, have the same sums of those rows' hashes."""
         key, ids = _column(by), [*map(_column, self.ids)]
         parts = {"rows": ids, **{name: [*ids, _column(name)] for name in fixed}}
-        sums = {name: [sum_of(remainder(digest(own), prime)) for prime in _PRIMES] for name, own in parts.items()}
-        wanted = [item for own in sums.values() for item in own]
-        found = self.inner.aggregate("compare the imputations", [key], wanted, limit=MAX_IMPUTATIONS + 1)
-        stack = KeyTable.distinct([key], found.keys)
-        if not 2 <= found.size <= MAX_IMPUTATIONS or found.keys[0].has_nulls():
+        sums = {name: [sum_of(remainder(digest(part), prime)) for prime in _PRIMES] for name, part in parts.items()}
+        wanted = [item for hashes in sums.values() for item in hashes]
+        totals = self.inner.aggregate("compare the imputations", [key], wanted, limit=MAX_IMPUTATIONS + 1)
+        stack = KeyTable.distinct([key], totals.keys)
+        if not 2 <= totals.size <= MAX_IMPUTATIONS or totals.keys[0].has_nulls():
             raise SurveyError(
                 f"{by!r} must number from 2 to {MAX_IMPUTATIONS:,} imputations, with no nulls, but has "
                 f"{listing(stack.frame.to_series())}."
             )
         if stack.label(0) in (0, "0"):
             self._check_original(stack)
-        for name, own in sums.items():
-            if (
-                other := np.flatnonzero(np.any([found[item] != found[item][0] for item in (COUNT, *own)], axis=0))
-            ).size:
+        for name, hashes in sums.items():
+            other = np.flatnonzero(np.any([totals[item] != totals[item][0] for item in (COUNT, *hashes)], axis=0))
+            if other.size:
                 what = f"values of {listing(self.ids)}" if name == "rows" else f"design column {name!r}"
                 raise SurveyError(
-                    f"The copies with {by} = {listing(found.keys[0].gather([0, other[0]]).sort())} differ in the "
+                    f"The copies with {by} = {listing(totals.keys[0].gather([0, other[0]]).sort())} differ in the "
                     f"{what}. Every copy needs the same rows, strata and PSUs."
                 )
         if self.inner.largest_group([key, *ids]) > 1:
@@ -187,14 +186,9 @@ class Imputed(View):
                 for at, label in pairs
             )
             return [Copy(self.inner, self.columns, {}, inside) for inside in insides]
-        return [
-            Copy(
-                self.inner,
-                self.columns,
-                {_column(name): _column(names[place]) for name, names in self.versions.items()},
-            )
-            for place in range(max(self.count, 1))
-        ]
+        names = [*map(_column, self.versions)]
+        each = [dict(zip(names, map(_column, row), strict=True)) for row in zip(*self.versions.values(), strict=True)]
+        return [Copy(self.inner, self.columns, versions) for versions in each or [{}]]
 
     def with_each(self, name: str, values: Sequence[Expr], copies: Sequence[Copy]) -> Imputed:
         """With a column that has its own expression in each imputation."""
@@ -233,8 +227,8 @@ class Averaged(View):
 
     def _each(self, function: Any) -> list[Any]:
         works = [
-            functools.partial(function, copy, functools.partial(substituted, replacements=own))
-            for copy, own in zip(self.copies, self.weights, strict=True)
+            functools.partial(function, copy, functools.partial(substituted, replacements=weights))
+            for copy, weights in zip(self.copies, self.weights, strict=True)
         ]
         return if_alike(works[0]) or for_each(works)
 
@@ -248,17 +242,17 @@ class Averaged(View):
     ) -> Totals:
         wanted = [COUNT, *aggregates]
 
-        def one(copy: Copy, own: Any) -> Totals:
-            items = [Aggregate(item.kind, tuple(map(own, item.args))) for item in wanted]
-            found = copy.aggregate(purpose, keys, items, own(where), limit)
-            return replace(found, values={item: found[mine] for item, mine in zip(wanted, items, strict=True)})
+        def one(copy: Copy, reweighted: Any) -> Totals:
+            items = [Aggregate(item.kind, tuple(map(reweighted, item.args))) for item in wanted]
+            totals = copy.aggregate(purpose, keys, items, reweighted(where), limit)
+            return replace(totals, values={item: totals[source] for item, source in zip(wanted, items, strict=True)})
 
         each = self._each(one)
         return _averaged(keys, each) if len(each) > 1 else each[0]
 
     def levels(self, wanted: Sequence[tuple[Expr, Expr]], where: Expr, limit: int) -> list[pl.Series]:
-        each = self._each(lambda copy, own: copy.levels(wanted, own(where), limit))
-        return [pl.concat(found).unique().sort().head(limit) for found in zip(*each, strict=True)]
+        each = self._each(lambda copy, reweighted: copy.levels(wanted, reweighted(where), limit))
+        return [pl.concat(parts).unique().sort().head(limit) for parts in zip(*each, strict=True)]
 
     def export(self, added: Mapping[str, Expr], where: Expr) -> Any:
         return (if_alike(lambda: self.copies[0].export(added, where)) or self.refuse())[0]

@@ -49,9 +49,9 @@ def pool(results: Sequence[T], method: str) -> T:
 
 def on_imputations(works: Sequence[Callable[[], T]], method: str, *, may_be_alike: bool = True) -> T:
     """The pooled result of each imputation's work. Work that reads nothing imputed is done once."""
-    return (
-        works[0]() if len(works) == 1 else pool((if_alike(works[0]) if may_be_alike else []) or for_each(works), method)
-    )
+    if len(works) == 1:
+        return works[0]()
+    return pool((if_alike(works[0]) if may_be_alike else []) or for_each(works), method)
 
 
 def pooled(method: Callable[Concatenate[S, P], T]) -> Callable[Concatenate[S, P], T]:

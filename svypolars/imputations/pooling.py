@@ -30,35 +30,29 @@ def pooled_rows(labels: Sequence[pl.DataFrame], vectors: Sequence[Estimated]) ->
     if (lacking := np.flatnonzero((places < 0).any(axis=0))).size:
         rows = (", ".join(str(part) for part in row if part is not None) for row in union[lacking].iter_rows())
         warn(f"Nulls for {listing(rows, 3)}: some imputations lack that group or level.")
-    return (
-        union,
-        places,
-        Estimated.pool([vector.at(at, [None] * len(at)) for vector, at in zip(vectors, places, strict=True)]),
-    )
+    vector = Estimated.pool([vector.at(at, [None] * len(at)) for vector, at in zip(vectors, places, strict=True)])
+    return union, places, vector
 
 
 def with_intervals(vector: Estimated, scales: Array, n: Array, confidence: float) -> tuple[Estimated, Array, Array]:
     """Each interval is pooled on its own scale. A share too rare for that gets Korn and Graubard's, as NCHS caps it."""
     error, df = standard_errors(vector.variances), vector.df + np.zeros(len(scales))
-    ends, values, slopes = (
-        np.array(t_interval(vector.values, error, df, confidence)),
-        vector.values.copy(),
-        np.ones(len(n)),
-    )
+    ends = np.array(t_interval(vector.values, error, df, confidence))
+    values, slopes = vector.values.copy(), np.ones(len(n))
     for name in dict.fromkeys(scales):
-        own = scales == name
+        rows = scales == name
         if name in (*get_args(ProportionInterval), "survival"):
             method = cast("ProportionInterval", "nchs" if name in SCALES else name)
-            ends[:, own] = proportion_interval(method, vector.values[own], error[own], df[own], n[own], confidence)
+            ends[:, rows] = proportion_interval(method, vector.values[rows], error[rows], df[rows], n[rows], confidence)
         if scale := SCALES.get(name):
-            found = Estimated.pool([each.on(scale) for each in vector.imputations])
-            own, spread = own & np.isfinite(found.values), np.sqrt(np.abs(found.variances))
+            pooled = Estimated.pool([each.on(scale) for each in vector.imputations])
+            rows, spread = rows & np.isfinite(pooled.values), np.sqrt(np.abs(pooled.variances))
             if name in ("logit", "survival"):
-                own &= ~(t_critical(confidence, df) * spread > _WIDEST)
-            ends[:, own] = scale.back(np.array(t_interval(found.values, spread, df, confidence))[:, own])
+                rows &= ~(t_critical(confidence, df) * spread > _WIDEST)
+            ends[:, rows] = scale.back(np.array(t_interval(pooled.values, spread, df, confidence))[:, rows])
             if name in _CENTRED_ON_SCALE:
-                values[own] = scale.back(found.values[own])
-                slopes[own] = np.nan_to_num(ratio(spread[own] / scale.slope(values[own]), error[own]), nan=1.0)
+                values[rows] = scale.back(pooled.values[rows])
+                slopes[rows] = np.nan_to_num(ratio(spread[rows] / scale.slope(values[rows]), error[rows]), nan=1.0)
     return replace(vector, values=values).stretched(slopes), ends[0], ends[1]
 
 
@@ -78,13 +72,10 @@ def pooled_table(
         rows, places, vector = rows[order], places[:, order], vector.through(lambda part: part.at(order, vector.names))
     rest, known = mean_columns([frame[:, width:] for frame in tables], places), mean_columns(facts, places)
     vector, low, high = with_intervals(vector, known["scale"].to_numpy(), rest["n"].to_numpy(), confidence)
-    numbers = {
-        "estimate": vector.values,
-        "std_error": np.sqrt(np.where(vector.variances < 0, np.nan, vector.variances)),
-    }
-    numbers |= {"conf_low": low, "conf_high": high, "df": np.asarray(vector.df)}
+    error, df = np.sqrt(np.where(vector.variances < 0, np.nan, vector.variances)), np.asarray(vector.df)
+    numbers = {"estimate": vector.values, "std_error": error, "conf_low": low, "conf_high": high, "df": df}
     if "deff" in rest.columns:
-        within = np.mean([own.variances for own in vector.imputations], axis=0)
+        within = np.mean([part.variances for part in vector.imputations], axis=0)
         numbers["deff"] = rest["deff"].to_numpy() * np.nan_to_num(ratio(vector.variances, within), nan=1.0)
     named = pl.concat([frame[:, :width] for frame in tables])[rows]
     return groups.take(rows), named.hstack(rest.with_columns(table({**numbers, "fmi": vector.fmi}))), vector, known

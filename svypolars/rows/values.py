@@ -93,7 +93,7 @@ class Entries:
     unit: Array
     group: Array
     sums: Array
-    found: Totals
+    totals: Totals
 
     def matrix(self, units: int, groups: int) -> Matrix:
         """The sums with a row for each unit and the columns of `GroupedValues`; sparse if that is large."""

@@ -70,7 +70,7 @@ def _squares(survey: Survey, estimand: Estimand, linear: Linearization, form: Fo
     """One pass over the rows' whole influence values, after any adjustments have taken their part."""
     layout, size, slopes = survey.layout, len(estimand.values), np.nan_to_num(linear.slopes)
     residuals, code, psus = (
-        row_residuals(survey, linear.reading, linear.removed),
+        row_residuals(survey, linear.weighted, linear.removed),
         layout.cells.code,
         int(layout.first.sampled.sum()),
     )
@@ -122,7 +122,7 @@ class _Correction:
         return self.form.between_cells(totals, joint, self.lonely) + squares.rest, df
 
     def corrected(self, matrix: Array, vcov: Array) -> tuple[Array, Array]:
-        """See `Rule`."""
+        """The corrected covariance of the combinations in `matrix`'s rows, and their degrees of freedom."""
         adjusted, squares, joint = self.adjusted, self.squares, vcov.ndim == 2
         covered = ~matrix[:, ~adjusted.covered].any(axis=1) if adjusted else np.zeros(len(matrix), bool)
         df = np.zeros(len(matrix))
@@ -146,8 +146,8 @@ class _Correction:
 
 
 def bias_reduced(survey: Survey, estimand: Estimand, joint: bool) -> Estimated:
-    """A null model's residuals have not been shrunk by the terms that are tested, and so need no correction."""
-    if estimand.under_null:
+    """The estimates with their corrected covariance, and Satterthwaite's degrees of freedom for each."""
+    if estimand.under_null:  # The terms that are tested have not shrunk a null model's residuals.
         return linearized(survey, estimand, joint)
     influence, form, size = estimand.influence(), forms_of(survey, "design")[0], len(estimand.values)
     form = replace(form, scatter=form.scatter[:1])

@@ -65,7 +65,7 @@ class Ranges:
 
 
 def ranges(survey: Survey, where: Expr, groups: Sequence[Expr], values: Sequence[tuple[Expr, Expr]]) -> Ranges:
-    """From one pass. Each of `values` is a condition of membership, and the members' value."""
+    """The groups' ranges, from one pass. Each of `values` is a condition of membership, and the members' value."""
 
     def ends(member: Expr, value: Expr) -> tuple[Aggregate, Aggregate]:
         return Aggregate("min", (when(member, value, np.inf),)), Aggregate("max", (when(member, value, -np.inf),))

@@ -24,7 +24,7 @@ VarianceKind = Literal[
     "design", "with_replacement", "superpopulation", "superpopulation_approx", "scott_wild", "bias_reduced"
 ]
 KINDS = ("design", "with_replacement", *SUPERPOPULATION)
-"""Those that are quadratic forms in the plain totals."""
+"""The kinds of variance that are quadratic forms in the plain totals."""
 
 
 @dataclass(frozen=True)
@@ -80,22 +80,22 @@ class Form:
         A lonely parent that the `policy` finds a stand-in for counts as its neighbours would.
         """
         layout, first = self.layout, self.layout.first
-        found, (stratum, psu) = np.zeros(layout.cells.size), (layout.stratum_of_cell, layout.psu_of_cell)
+        values, (stratum, psu) = np.zeros(layout.cells.size), (layout.stratum_of_cell, layout.psu_of_cell)
         for stage, coefficients in zip(layout.stages, self.scatter, strict=False):
-            found += np.repeat(coefficients * (1 - 1 / stage.sampled), np.diff(stage.first_cell, append=len(found)))
+            values += np.repeat(coefficients * (1 - 1 / stage.sampled), np.diff(stage.first_cell, append=len(values)))
         if self.unit is not None:
             k = first.sampled[stratum]
-            found += self.unit[psu] * (1 - 2 / k) + np.add.reduceat(self.unit, first.starts)[stratum] / k**2
+            values += self.unit[psu] * (1 - 2 / k) + np.add.reduceat(self.unit, first.starts)[stratum] / k**2
         if pairs := self.pairs:
-            found += np.bincount(np.r_[pairs.first, pairs.second], np.tile(pairs.coefficients, 2), psu.max() + 1)[psu]
+            values += np.bincount(np.r_[pairs.first, pairs.second], np.tile(pairs.coefficients, 2), psu.max() + 1)[psu]
         if self.raw is not None:
-            found += self.raw[psu]
+            values += self.raw[psu]
         if self.between is not None:
             shares = 0 * self.between if self.shares is None else self.shares
-            found += (self.between * (1 - 2 * shares) + self.between @ shares**2)[stratum]
+            values += (self.between * (1 - 2 * shares) + self.between @ shares**2)[stratum]
         if self.averaged and policy in ("adjust", "average"):
-            found += (first.lonely * (1 - first.fraction))[stratum]
-        return found
+            values += (first.lonely * (1 - first.fraction))[stratum]
+        return values
 
     def _terms(self, totals: Array, lonely: Lonely | None) -> Iterator[tuple[Array, Array]]:
         units = totals

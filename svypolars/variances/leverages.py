@@ -34,12 +34,12 @@ class Satterthwaite:
     declared: float
 
     def __call__(self, diagonal: Array, crossed: Array, core: Array) -> Array:
-        """For PSU totals with a `Working` covariance."""
+        """The degrees of freedom for PSU totals with a `Working` covariance."""
         df = satterthwaite(diagonal, crossed, core, self.sampled, self.coefficients)
         return np.minimum(df if self.coefficients.any() else df + np.inf, self.declared)
 
     def independent(self, variances: Array) -> Array:
-        """For independent PSU totals. Each row of `variances` is one estimate's."""
+        """The degrees of freedom for independent PSU totals. Each row of `variances` is one estimate's."""
         return self(variances, np.zeros((*variances.shape, 0)), np.zeros((len(variances), 0, 0)))
 
 
@@ -51,7 +51,7 @@ class Adjusted:
     totals: Array
     df: Array
     working: Callable[[Array], Working]
-    """For a combination of the estimates."""
+    """Gives the working covariance of a combination of the estimates."""
 
     def freedom(self, rule: Satterthwaite, combination: Array) -> float:
         """The degrees of freedom of a combination."""
@@ -80,8 +80,8 @@ def _of_regression(survey: Survey, values: Values, regression: LeastSquares, rul
         if batch.size < _MANY_ROWS * psus.size:
             add_to_units(state[0], batch.codes(psus.code), np.ones(batch.size), Outer(left(x, factors), x))
         else:
-            for psu, own in batch.split(psus.code):
-                state[0][psu] += (left(part := x[own], factors[own]).T @ part).ravel()
+            for psu, members in batch.split(psus.code):
+                state[0][psu] += (left(part := x[members], factors[members]).T @ part).ravel()
         return state
 
     fold = Fold("total each PSU's cross-products", (weight, psus.code, *values.inputs), size // 8, update)
@@ -145,7 +145,7 @@ def _ratios_working(each: Sequence[Working], slopes: Array, combination: Array) 
 
 
 def adjusted_totals(survey: Survey, influence: Influence, rule: Satterthwaite) -> Adjusted | None:
-    """None where no estimate has a linear working model, as none has after an adjustment or with later stages."""
+    """The adjusted totals, if some estimate has a linear working model. None has after adjustments or later stages."""
     leverages, slopes = influence.leverages, influence.slopes
     if survey.weights.steps or len(survey.layout.stages) > 1:
         return None

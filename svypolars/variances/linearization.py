@@ -43,29 +43,29 @@ class _FormValue(NamedTuple):
 
 
 def _evaluate(
-    survey: Survey, form: Form, reading: WeightedInfluence, joint: bool, lonely: Lonely | None, first: bool
+    survey: Survey, form: Form, weighted: WeightedInfluence, joint: bool, lonely: Lonely | None, first: bool
 ) -> _FormValue:
-    values, layout, rows = reading.values, survey.layout, form.row_scatter
+    values, layout, rows = weighted.values, survey.layout, form.row_scatter
     step = values.width if joint else max(1, _CHUNK_CELLS // layout.cells.size)
     if isinstance(values, RunningValues):
-        own = running_moments(survey.engine, layout, values, reading.weight, rows, step)
+        plain = running_moments(survey.engine, layout, values, weighted.weight, rows, step)
     else:
-        own = moments(survey.engine, layout, reading.own, reading.weight, rows, joint)
-    removed = explained(survey, reading, own, rows, joint)
+        plain = moments(survey.engine, layout, weighted.whole, weighted.weight, rows, joint)
+    removed = explained(survey, weighted, plain, rows, joint)
     if joint:
         check_table(layout.cells.size, values.width, "The table of PSU totals", "Use agg(), or fewer groups.")
     parts = []
-    for part, totals in values.in_parts(own.totals, step):
+    for part, totals in values.in_parts(plain.totals, step):
         size = np.einsum("cj,cj->j", totals, totals)
         if removed:
             totals = totals - removed.auxiliary_totals @ removed.coefficients[:, part]
         parts.append(without_noise(form.between_cells(totals, joint, lonely and lonely.take(part)), size, ROUNDING**2))
-    found = np.concatenate(parts) + form.among_rows((removed or own).scatter, joint, lonely)
-    leave_out = of_totals(survey, form, reading, removed, totals, lonely) if joint else None
-    return _FormValue(with_second_phase(found, survey, form, reading, removed, first), leave_out, removed)
+    vcov = np.concatenate(parts) + form.among_rows((removed or plain).scatter, joint, lonely)
+    leave_out = of_totals(survey, form, weighted, removed, totals, lonely) if joint else None
+    return _FormValue(with_second_phase(vcov, survey, form, weighted, removed, first), leave_out, removed)
 
 
-def _reading(
+def _weighted(
     values: Values, history: Sequence[Expr], known: bool, direct: Values | None, times: float
 ) -> WeightedInfluence:
     weight = history[-1]
@@ -77,8 +77,8 @@ def _reading(
             np.full(batch.size, times), direct.evaluate(batch)
         )
 
-    own = replace(values, inputs=(weight, *values.inputs, *direct.inputs), evaluate=evaluate)
-    return WeightedInfluence(values, own, ONE, history, known)
+    whole = replace(values, inputs=(weight, *values.inputs, *direct.inputs), evaluate=evaluate)
+    return WeightedInfluence(values, whole, ONE, history, known)
 
 
 def _before_known_totals(survey: Survey) -> list[Expr]:
@@ -87,8 +87,8 @@ def _before_known_totals(survey: Survey) -> list[Expr]:
     for place, (step, _) in enumerate(survey.weights.steps):
         if not step.totals_are_estimated:
             before, after = map(sum_of, history[place : place + 2])
-            found = survey.engine.aggregate("total the weights", [], [before, after], step.scope)
-            fixed[place] = float(found[after][0] / found[before][0])
+            totals = survey.engine.aggregate("total the weights", [], [before, after], step.scope)
+            fixed[place] = float(totals[after][0] / totals[before][0])
     return survey.weights.history(fixed)
 
 
@@ -103,24 +103,24 @@ def _of_totals(
     estimator, and a bias that the step removes adds nothing.
     """
 
-    def evaluate(kind: str, reading: WeightedInfluence) -> _FormValue:
+    def evaluate(kind: str, weighted: WeightedInfluence) -> _FormValue:
         forms = forms_of(survey, kind)
-        each = [_evaluate(survey, form, reading, joint, lonely, form is forms[0]) for form in forms]
+        each = [_evaluate(survey, form, weighted, joint, lonely, form is forms[0]) for form in forms]
         return each[0]._replace(vcov=np.add.reduce([value.vcov for value in each]))
 
     values, centre, history = influence.values, influence.centre, survey.weights.history()
     kind, has_known_totals = survey.sample.variance, survey.weights.has_known_totals
     if kind in SUPERPOPULATION and centre is not None:  # Those formulas are for values that total 0.
         values = replace(values, evaluate=lambda batch: dense(influence.values.evaluate(batch)) - centre)
-    sampled = _reading(values, history, True, influence.direct, 1.0)
+    sampled = _weighted(values, history, True, influence.direct, 1.0)
     if not (kind in SUPERPOPULATION and (has_known_totals or influence.population)):
         return sampled, evaluate("design" if kind == "bias_reduced" else kind, sampled)
     design, earlier = evaluate("design", sampled), _before_known_totals(survey)
     vcov = design.vcov
     for sign in (1.0, -1.0)[: 1 + has_known_totals]:  # ab = ((a + b)² − (a − b)²)/4
         mixed = [(a + b * sign) * 0.5 for a, b in zip(history, earlier, strict=True)]
-        reading = _reading(influence.population or values, mixed, False, influence.direct, (1 + sign) / 2)
-        vcov = vcov + sign * (evaluate(kind, reading).vcov - evaluate("design", reading).vcov)
+        weighted = _weighted(influence.population or values, mixed, False, influence.direct, (1 + sign) / 2)
+        vcov = vcov + sign * (evaluate(kind, weighted).vcov - evaluate("design", weighted).vcov)
     return sampled, design._replace(vcov=vcov)
 
 
@@ -140,7 +140,7 @@ class Linearization:
 
     vector: Estimated
     slopes: Array
-    reading: WeightedInfluence
+    weighted: WeightedInfluence
     removed: Explained | None
 
 
@@ -153,24 +153,24 @@ def linearization(survey: Survey, estimand: Estimand, influence: Influence, join
         )
     values, slopes, lonely = influence.values, influence.slopes, estimand.lonely
     if joint and isinstance(values, RunningValues):
-        steps = Influence(Values(values.width, values.where, values.inputs, values.evaluate, values.block_width))
-        reading, value = _of_totals(survey, steps, True, lonely and lonely.take(np.arange(values.width) // 2))
+        jumps = Influence(Values(values.width, values.where, values.inputs, values.evaluate, values.block_width))
+        weighted, value = _of_totals(survey, jumps, True, lonely and lonely.take(np.arange(values.width) // 2))
         removed = value.removed and replace(value.removed, coefficients=values.finished(value.removed.coefficients))
-        reading = replace(reading, values=values, own=values)
+        weighted = replace(weighted, values=values, whole=values)
         value = _FormValue(values.finished(values.finished(value.vcov).T), None, removed)
     else:
         values = tabulated(survey.engine, values) if influence.by_cell else values
-        reading, value = _of_totals(survey, replace(influence, values=values), joint, lonely)
+        weighted, value = _of_totals(survey, replace(influence, values=values), joint, lonely)
     if callable(slopes):
         slopes = slopes(np.sqrt(np.abs(np.diag(value.vcov))))
     slopes = np.ones(len(value.vcov)) if slopes is None else slopes
     return Linearization(
-        _of_estimates(survey, estimand, slopes, value.vcov, value.leave_out), slopes, reading, value.removed
+        _of_estimates(survey, estimand, slopes, value.vcov, value.leave_out), slopes, weighted, value.removed
     )
 
 
 def linearized(survey: Survey, estimand: Estimand, joint: bool) -> Estimated:
-    """Just the vector of `linearization`."""
+    """The estimates with their linearized covariance."""
     return linearization(survey, estimand, estimand.influence(), joint).vector
 
 

@@ -54,13 +54,13 @@ def _grouped(
     size, groups = len(terms), values.groups.size
     first, second = np.triu_indices(size) if joint else (np.arange(size),) * 2
     wanted = [Aggregate("covariance", (terms[i], terms[j])) for i, j in zip(first, second, strict=True)]
-    found = entries(engine, values, [weight], layout.cells, wanted)
-    totals = found.matrix(layout.cells.size, groups)
+    parts = entries(engine, values, [weight], layout.cells, wanted)
+    totals = parts.matrix(layout.cells.size, groups)
     # A group has n of a cell's k rows; the other rows are zeros.
-    n, k = found.found[COUNT][:, None], layout.rows[found.unit, None]
-    within = n * np.column_stack([found.found[item] for item in wanted])
-    within += (1 / n - 1 / k) * found.sums[:, first] * found.sums[:, second]
-    blocks = add_by(found.group, coefficients[found.unit, None] * within, groups)
+    n, k = parts.totals[COUNT][:, None], layout.rows[parts.unit, None]
+    within = n * np.column_stack([parts.totals[item] for item in wanted])
+    within += (1 / n - 1 / k) * parts.sums[:, first] * parts.sums[:, second]
+    blocks = add_by(parts.group, coefficients[parts.unit, None] * within, groups)
     if not joint:
         return Moments(totals, blocks.ravel())
     scatter = -squares(coefficients / layout.rows, totals, True)
@@ -72,7 +72,7 @@ def _grouped(
 def moments(
     engine: Engine, layout: Layout, values: Values, weight: Expr, coefficients: Array | None, joint: bool
 ) -> Moments:
-    """Without `coefficients`, no stage samples rows and there is no scatter."""
+    """The moments of weight × values. Without `coefficients`, no stage samples rows and there is no scatter."""
     if coefficients is None:
         return Moments(unit_totals(engine, values, weight, layout.cells), 0.0)
     if isinstance(values, GroupedValues):

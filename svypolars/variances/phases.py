@@ -24,7 +24,7 @@ from svypolars.variances.residuals import Explained, WeightedInfluence, row_resi
 
 
 def with_second_phase(
-    first: Array, survey: Survey, form: Form, reading: WeightedInfluence, removed: Explained | None, with_own: bool
+    first: Array, survey: Survey, form: Form, weighted: WeightedInfluence, removed: Explained | None, is_first: bool
 ) -> Array:
     """`first` is the form's value. Where a variance has several forms, only one comes `with_own` terms of the phase."""
     drawn = [(place, step.subsample) for place, (step, _) in enumerate(survey.weights.steps) if step.subsample]
@@ -44,8 +44,8 @@ def with_second_phase(
     )
     among = np.zeros(cells.size) if form.row_scatter is None else form.row_scatter
     shrink = (1 - phase.taken / phase.offered) / np.maximum(phase.taken - 1, 1) if phase.strata else np.zeros(1)
-    unexplained = (with_own - form.diagonal(survey.sample.structure.lonely_psu))[cell]
-    residuals = row_residuals(survey, reading, removed, place + 1)
+    unexplained = (is_first - form.diagonal(survey.sample.structure.lonely_psu))[cell]
+    residuals = row_residuals(survey, weighted, removed, place + 1)
 
     def update(state: list[Array] | None, batch: Batch) -> list[Array]:
         state, values = (
@@ -62,7 +62,7 @@ def with_second_phase(
     fold = Fold("total the second phase", (pairs.code, phase.chance, *residuals.inputs), residuals.block_width, update)
     totals, added, size = survey.engine.rows(phase.selected).fold(fold)
     added -= outer_sum(shrink[stratum] * (among / layout.rows)[cell], totals, joint)
-    added -= with_own * outer_sum(shrink, add_by(stratum, totals, strata.size), joint)
+    added -= is_first * outer_sum(shrink, add_by(stratum, totals, strata.size), joint)
     for code in np.flatnonzero(shrink):
         members = stratum == code
         added += shrink[code] * form.between_cells(add_by(cell[members], totals[members], cells.size), joint, None)

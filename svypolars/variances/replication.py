@@ -41,7 +41,7 @@ def _leave_out(survey: Survey, draws: Draws) -> LeaveOut:
 
 
 def replicated(survey: Survey, estimand: Estimand, joint: bool) -> Estimated:
-    """A replicate in which an estimate does not exist adds nothing to its variance, with a warning."""
+    """The estimates with their replicate covariance. A replicate that lacks an estimate adds nothing, and warns."""
     replicates, request, lonely = survey.replicates, survey.sample.replicates, estimand.lonely
     assert replicates
     assert replicates.source

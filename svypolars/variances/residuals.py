@@ -23,13 +23,14 @@ from svypolars.weighting.influence import ChainRegression
 
 @dataclass(frozen=True)
 class WeightedInfluence:
-    """One way to weight the influence values `values`: as `weight` × `own`, less what the steps explain.
+    """Each row counts as `weight` × `whole`, less what the steps explain of its influence `values`.
 
-    `history` has the weight before and after each step. Without `known`, known totals explain nothing.
+    `whole` is those values with any direct ones. `history` has the weight before and after each step. Without
+    `known`, known totals explain nothing.
     """
 
     values: Values
-    own: Values
+    whole: Values
     weight: Expr
     history: Sequence[Expr]
     known: bool = True
@@ -45,15 +46,15 @@ class Explained:
 
 
 def explained(
-    survey: Survey, reading: WeightedInfluence, own: Moments, rows: Array | None, joint: bool
+    survey: Survey, weighted: WeightedInfluence, plain: Moments, rows: Array | None, joint: bool
 ) -> Explained | None:
-    """Two passes: one for the auxiliary variables alone, and one for their products with the values."""
-    chain, layout, values = ChainRegression(survey.weights), survey.layout, reading.values
+    """What the adjustments explain, from a pass for the auxiliary variables and one for their products with values."""
+    chain, layout, values = ChainRegression(survey.weights), survey.layout, weighted.values
     if not any(
-        step.auxiliary_count and (reading.known or step.totals_are_estimated) for step, _ in survey.weights.steps
+        step.auxiliary_count and (weighted.known or step.totals_are_estimated) for step, _ in survey.weights.steps
     ):
         return None
-    count, code, history, known = chain.count, layout.cells.code, reading.history, reading.known
+    count, code, history, known = chain.count, layout.cells.code, weighted.history, weighted.known
     check_unit_table(layout.cells.size, count)
     check_table(count, max(count, values.width), "The calibration's regression", "Use fewer cells or groups.")
     inputs, cells = (code, *chain.inputs, *history), layout.cells.size
@@ -72,8 +73,8 @@ def explained(
         auxiliaries, block, scatter = chain.auxiliaries(batch), values.evaluate(batch), np.zeros(0)
         if rows is not None:
             removed = chain.removed(batch, auxiliaries, history, known)
-            weighted = block if reading.own is values else reading.own.evaluate(batch)
-            scatter = cross(rows[batch.codes(code)] * batch[reading.weight], removed, weighted)
+            whole = block if weighted.whole is values else weighted.whole.evaluate(batch)
+            scatter = cross(rows[batch.codes(code)] * batch[weighted.weight], removed, whole)
         return [chain.products(batch, auxiliaries, block), scatter]
 
     width = chain.block_width
@@ -81,7 +82,7 @@ def explained(
     totals, system, among = survey.engine.rows(chain.rows).fold(
         Fold("total the calibration variables", inputs, width, alone, threaded=threaded)
     )
-    inputs += (reading.weight, *reading.own.inputs)
+    inputs += (weighted.weight, *weighted.whole.inputs)
     width, threaded = width + values.block_width, values.threaded and values.suits_threads(count)
     products = survey.engine.rows(values.where).fold(
         Fold.of("regress on the calibration variables", inputs, width, with_values, threaded=threaded)
@@ -92,7 +93,7 @@ def explained(
     if rows is None:
         return Explained(totals, coefficients, 0.0)
 
-    shared = values.finished(products[1] - cross(rows / layout.rows, totals, own.totals))
+    shared = values.finished(products[1] - cross(rows / layout.rows, totals, plain.totals))
     fitted = (among - cross(rows / layout.rows, totals, totals)) @ coefficients
     if joint:
         mixed = coefficients.T @ shared
@@ -100,24 +101,24 @@ def explained(
     else:
         change = np.sum(coefficients * (fitted - 2 * shared), axis=0)
         size = np.sum(coefficients * (among @ coefficients), axis=0)
-    return Explained(totals, coefficients, without_noise(own.scatter + change, size))
+    return Explained(totals, coefficients, without_noise(plain.scatter + change, size))
 
 
-def row_residuals(survey: Survey, reading: WeightedInfluence, removed: Explained | None, start: int = 0) -> Values:
+def row_residuals(survey: Survey, weighted: WeightedInfluence, removed: Explained | None, start: int = 0) -> Values:
     """Each row's whole weighted influence, for what cannot do with totals. `start` is as in `ChainRegression.removed`."""
-    own, chain = reading.own, ChainRegression(survey.weights)
-    flag, width = when(own.where, 1.0), own.finished(np.zeros((1, own.width))).shape[1]
+    whole, chain = weighted.whole, ChainRegression(survey.weights)
+    flag, width = when(whole.where, 1.0), whole.finished(np.zeros((1, whole.width))).shape[1]
 
     def evaluate(batch: Batch) -> Array:
         values = np.zeros((batch.size, width))
         if len(rows := np.flatnonzero(batch[flag])):
             part = batch if len(rows) == batch.size else batch.take(rows)
-            values[rows] = own.finished(dense(own.evaluate(part))) * part[reading.weight][:, None]
+            values[rows] = whole.finished(dense(whole.evaluate(part))) * part[weighted.weight][:, None]
         if removed:
             auxiliaries = chain.auxiliaries(batch)
-            values -= chain.removed(batch, auxiliaries, reading.history, reading.known, start) @ removed.coefficients
+            values -= chain.removed(batch, auxiliaries, weighted.history, weighted.known, start) @ removed.coefficients
         return values
 
-    inputs = (flag, reading.weight, *own.inputs, *((*chain.inputs, *reading.history) if removed else ()))
-    where = chain.rows if removed else own.where
-    return Values(width, where, inputs, evaluate, width + own.block_width + chain.block_width)
+    inputs = (flag, weighted.weight, *whole.inputs, *((*chain.inputs, *weighted.history) if removed else ()))
+    where = chain.rows if removed else whole.where
+    return Values(width, where, inputs, evaluate, width + whole.block_width + chain.block_width)

@@ -1,7 +1,7 @@
 """Row values along a curve, which change course at only a few of its points.
 
-A row's value at point j is a_j + b_j × `heights`[j], where a and b are running totals of the row's few steps. Totals of
-the steps stand for totals of the values until the end, so that nothing is rows by points.
+A row's value at point j is a_j + b_j × `heights`[j], where a and b are running totals of the row's few jumps. Totals of
+the jumps stand for totals of the values until the end, so that nothing is rows by points.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from svypolars.variances.moments import Moments, without_noise
 
 
 class Jump(NamedTuple):
-    """For each row, a point and what a and b gain there. A row's steps are in order."""
+    """For each row, a point and what a and b gain there. A row's jumps are in order."""
 
     point: Array
     a: Array
@@ -33,9 +33,9 @@ class Jump(NamedTuple):
 
 @dataclass(frozen=True)
 class RunningValues(Values):
-    """`evaluate` gives the steps of a and b in alternate columns. The totals begin again at each of `starts`."""
+    """`evaluate` gives the jumps of a and b in alternate columns. The totals begin again at each of `starts`."""
 
-    steps: Callable[[Batch], Sequence[Jump]]
+    jumps: Callable[[Batch], Sequence[Jump]]
     heights: Array
     starts: Array
 
@@ -44,20 +44,20 @@ class RunningValues(Values):
         cls,
         where: Expr,
         inputs: Sequence[Expr],
-        steps: Callable[[Batch], Sequence[Jump]],
+        jumps: Callable[[Batch], Sequence[Jump]],
         heights: Array,
         starts: Array,
     ) -> RunningValues:
         """The values at len(heights) points."""
 
         def evaluate(batch: Batch) -> Matrix:
-            own = steps(batch)
-            values = np.column_stack([part for step in own for part in step[1:]])
-            columns = np.column_stack([2 * step.point + side for step in own for side in (0, 1)])
+            each = jumps(batch)
+            values = np.column_stack([part for jump in each for part in jump[1:]])
+            columns = np.column_stack([2 * jump.point + side for jump in each for side in (0, 1)])
             rows = np.arange(batch.size + 1) * values.shape[1]
             return sparse.csr_array((values.ravel(), columns.ravel(), rows), shape=(batch.size, 2 * len(heights)))
 
-        return cls(2 * len(heights), where, tuple(inputs), evaluate, 8, steps, heights, starts)
+        return cls(2 * len(heights), where, tuple(inputs), evaluate, 8, jumps, heights, starts)
 
     def finished(self, totals: Array) -> Array:
         return running_sums(totals[..., ::2], self.starts) + self.heights * running_sums(totals[..., 1::2], self.starts)
@@ -65,11 +65,11 @@ class RunningValues(Values):
     def in_parts(self, totals: Matrix, size: int) -> Iterator[tuple[slice, Array]]:
         carried = np.zeros((2, totals.shape[0]))
         for start in range(0, len(self.heights), size):
-            part, steps = slice(start, start + size), dense(totals[:, 2 * start : 2 * (start + size)])
-            steps = np.array([steps[:, ::2], steps[:, 1::2]])
+            part, jumps = slice(start, start + size), dense(totals[:, 2 * start : 2 * (start + size)])
+            jumps = np.array([jumps[:, ::2], jumps[:, 1::2]])
             inside = self.starts[(self.starts > start) & (self.starts < part.stop)] - start
-            steps[..., 0] += carried * (start not in self.starts)
-            sums = running_sums(steps, np.concatenate([[0], inside]))
+            jumps[..., 0] += carried * (start not in self.starts)
+            sums = running_sums(jumps, np.concatenate([[0], inside]))
             carried = sums[..., -1]
             yield part, sums[0] + self.heights[part] * sums[1]
 
@@ -85,17 +85,17 @@ def _merged(first: list[Matrix], second: list[Matrix]) -> list[Matrix]:
 def running_moments(
     engine: Engine, layout: Layout, values: RunningValues, weight: Expr, coefficients: Array | None, chunk: int
 ) -> Moments:
-    """The cells' totals of the steps, and the diagonal of the values' scatter, whose squares move by steps too."""
+    """The cells' totals of the jumps, and the diagonal of the values' scatter, whose squares move by jumps too."""
     code, cells, points = layout.cells.code, layout.cells.size, len(values.heights)
 
     def update(state: list[Matrix] | None, batch: Batch) -> list[Matrix]:
         cell, w, state = batch.codes(code), batch[weight], state or [np.zeros((3, points * (coefficients is not None)))]
         if coefficients is not None:
             a = b = np.zeros(batch.size)
-            for step in values.steps(batch):
-                before, a, b = (a * a, 2 * a * b, b * b), a + step.a, b + step.b
+            for jump in values.jumps(batch):
+                before, a, b = (a * a, 2 * a * b, b * b), a + jump.a, b + jump.b
                 for sums, old, now in zip(state[0], before, (a * a, 2 * a * b, b * b), strict=True):
-                    np.add.at(sums, step.point, coefficients[cell] * w * w * (now - old))
+                    np.add.at(sums, jump.point, coefficients[cell] * w * w * (now - old))
         members = sparse.csc_array((w, cell, np.arange(batch.size + 1)), shape=(cells, batch.size))
         return _merged(state, [0.0, members.tocsr() @ values.evaluate(batch)])
 
@@ -105,5 +105,5 @@ def running_moments(
     if coefficients is None:
         return Moments(totals, 0.0)
     raw = np.sum(running_sums(squares, values.starts) * values.heights ** np.arange(3)[:, None], axis=0)
-    means = np.concatenate([coefficients / layout.rows @ np.square(own) for _, own in values.in_parts(totals, chunk)])
+    means = np.concatenate([coefficients / layout.rows @ np.square(part) for _, part in values.in_parts(totals, chunk)])
     return Moments(totals, without_noise(raw - means, np.abs(raw)))

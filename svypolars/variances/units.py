@@ -20,10 +20,10 @@ from svypolars.variances.residuals import Explained, WeightedInfluence, row_resi
 
 
 def _of_rows(
-    survey: Survey, reading: WeightedInfluence, removed: Explained | None, totals: Array, coefficients: Array
+    survey: Survey, weighted: WeightedInfluence, removed: Explained | None, totals: Array, coefficients: Array
 ) -> LeaveOut:
     """A pass for the moments of the rows about their stratum's mean. The rows that it does not see are zeros."""
-    layout, residuals = survey.layout, row_residuals(survey, reading, removed)
+    layout, residuals = survey.layout, row_residuals(survey, weighted, removed)
     code, k = layout.cells.code, layout.rows
 
     def leave_out(whiten: Array, vcov: Array) -> float:
@@ -57,16 +57,16 @@ def _of_rows(
 def of_totals(
     survey: Survey,
     form: Form,
-    reading: WeightedInfluence,
+    weighted: WeightedInfluence,
     removed: Explained | None,
     totals: Array,
     lonely: Lonely | None,
 ) -> LeaveOut:
-    """From the cells' totals of the residuals. Unequal probabilities count as their stratum's mean."""
+    """The leave-out rule for the cells' totals of residuals. Unequal probabilities count as their stratum's mean."""
     layout, first = survey.layout, survey.layout.first
     is_part = form.unit is None and form.pairs is None and form.raw is None
     coefficients = form.stratum_coefficients * (lonely.scales[0].mean() if lonely else 1)
     if first.of_rows:
-        return _of_rows(survey, reading, removed, totals, coefficients)
+        return _of_rows(survey, weighted, removed, totals, coefficients)
     psus = add_by(layout.psu_of_cell, totals, int(first.sampled.sum())) if len(layout.stages) > 1 else totals
     return partial(of_psus, psus, first.spread(np.arange(len(first.sampled))), coefficients, is_part)

@@ -82,7 +82,7 @@ class ProductLimit:
         following = np.minimum(np.searchsorted(slots, np.arange(span.size)), len(slots) - 1)
         counted = (slots[following] >= np.arange(span.size)) & (segment[following] == span.segment)
 
-        def steps(batch: Batch) -> Sequence[Jump]:
+        def jumps(batch: Batch) -> Sequence[Jump]:
             places = span.places(batch)
             start, end = (
                 span.starts[span.segment[places.exits]] if places.entries is None else places.entries,
@@ -94,7 +94,7 @@ class ProductLimit:
             ]
 
         starts = np.flatnonzero(np.diff(segment, prepend=-1))
-        return RunningValues.of(self.where, span.inputs, steps, heights[slots], starts)
+        return RunningValues.of(self.where, span.inputs, jumps, heights[slots], starts)
 
     def in_replicates(self, survey: Survey, replicates: Weights, slots: Array) -> Array:
         """Each replicate's estimate in some slots. It stays level where a replicate has no one at risk."""
