@@ -30,6 +30,17 @@ from svypolars.variances.residuals import row_residuals
 _GREATEST_SHARE = 0.75
 
 
+def _shares(squares: Array) -> Array:
+    """p_i = q_i/Σq, for each PSU's sum q_i of squared influence values. If all are 0, the PSUs share alike."""
+    return np.nan_to_num(ratio(squares.clip(0), squares.clip(0).sum(axis=0)), nan=1 / len(squares))
+
+
+def _survives(totals: Array, matrix: Array) -> Array:
+    """For each combination of the totals, whether it is more than the rounding of terms that cancel."""
+    terms = np.abs(totals) @ np.abs(matrix.T)
+    return np.square(totals @ matrix.T).sum(axis=0) > 1e-20 * np.square(terms).sum(axis=0)
+
+
 def inflation(shares: Array) -> Array:
     """(1 − 1/U)/(1 − p_i), which restores the residual total of one of U PSUs, with the share p_i of the squares."""
     return (1 - 1 / len(shares)) / (1 - np.minimum(shares, max(_GREATEST_SHARE, 1 / max(len(shares), 2))))
@@ -62,18 +73,15 @@ class _Squares:
             squares = np.transpose(
                 [self.products[:, at[:, None], at] @ row[at] @ row[at] for row, at in zip(matrix, used, strict=True)]
             )
-        shares = np.nan_to_num(ratio(squares.clip(0), squares.clip(0).sum(axis=0)), nan=1 / len(squares))
+        shares = _shares(squares)
         return kept + residual * inflation(shares)[psu_of_cell], shares
 
 
 def _squares(survey: Survey, estimand: Estimand, linear: Linearization, form: Form, joint: bool) -> _Squares:
     """One pass over the rows' whole influence values, after any adjustments have taken their part."""
     layout, size, slopes = survey.layout, len(estimand.values), np.nan_to_num(linear.slopes)
-    residuals, code, psus = (
-        row_residuals(survey, linear.weighted, linear.removed),
-        layout.cells.code,
-        int(layout.first.sampled.sum()),
-    )
+    residuals = row_residuals(survey, linear.weighted, linear.removed)
+    code, psus = layout.cells.code, int(layout.first.sampled.sum())
     width = 0 if psus == layout.rows.sum() else size ** (1 + joint)
     check_unit_table(layout.cells.size, size + width)
 
@@ -115,10 +123,8 @@ class _Correction:
         totals, shares = squares.corrected(None, self.form.layout.psu_of_cell)
         df = self.satterthwaite.independent(shares.T)
         if adjusted:
-            totals, df = (
-                np.where(adjusted.covered, adjusted.totals, totals),
-                np.where(adjusted.covered, adjusted.df, df),
-            )
+            totals = np.where(adjusted.covered, adjusted.totals, totals)
+            df = np.where(adjusted.covered, adjusted.df, df)
         return self.form.between_cells(totals, joint, self.lonely) + squares.rest, df
 
     def corrected(self, matrix: Array, vcov: Array) -> tuple[Array, Array]:
@@ -136,13 +142,9 @@ class _Correction:
         corrected = self.form.between_cells(totals, joint, lonely) + (rest if joint else np.diag(rest))
         # A combination that was unknown, or whose terms cancel, stays so.
         variances = np.diag(vcov) if joint else vcov
-        plain = np.square(squares.totals @ matrix.T).sum(axis=0) > 1e-20 * np.square(
-            np.abs(squares.totals) @ np.abs(matrix.T)
-        ).sum(axis=0)
-        kept = np.where(np.isnan(variances), np.nan, plain | (variances != 0))
-        return corrected * (np.outer(kept, kept) if joint else kept), np.where(
-            covered, df, self.satterthwaite.independent(shares.T)
-        )
+        kept = np.where(np.isnan(variances), np.nan, _survives(squares.totals, matrix) | (variances != 0))
+        df = np.where(covered, df, self.satterthwaite.independent(shares.T))
+        return corrected * (np.outer(kept, kept) if joint else kept), df
 
 
 def bias_reduced(survey: Survey, estimand: Estimand, joint: bool) -> Estimated:
@@ -158,6 +160,5 @@ def bias_reduced(survey: Survey, estimand: Estimand, joint: bool) -> Estimated:
     correction = _Correction(form, estimand.lonely, satterthwaite, adjusted, squares)
     vcov, df = correction.of_estimates(joint)
     freedom = Freedom(correction, np.ones(size)) if joint else None
-    return Estimated(
-        [None] * size, estimand.values, vcov, np.where(np.greater(estimand.df, 0), df, 0.0), freedom=freedom
-    )
+    df = np.where(np.greater(estimand.df, 0), df, 0.0)
+    return Estimated([None] * size, estimand.values, vcov, df, freedom=freedom)

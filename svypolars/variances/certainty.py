@@ -47,10 +47,8 @@ def unit_mark(survey: Survey, values: Sequence[Expr]) -> Expr:
     of_row = remainder(digest(varying), _PRIME) / _PRIME if varying else ONE
     if layout.first.of_rows:
         return of_row
-    of_psu, certain = (
-        layout.psus.lookup(random.permutation(layout.psus.size) / layout.psus.size),
-        layout.probability == 1,
-    )
+    of_psu = layout.psus.lookup(random.permutation(layout.psus.size) / layout.psus.size)
+    certain = layout.probability == 1
     return when(layout.psus.lookup(certain), of_row, of_psu) if certain.any() else of_psu
 
 

@@ -109,10 +109,8 @@ def _side_by_side(parts: Sequence[Values]) -> Values:
     def evaluate(batch: Batch) -> Matrix:
         return sparse.hstack([of_part(batch, *each) for each in zip(parts, marks, widths, strict=True)], format="csr")
 
-    inputs, wheres = (
-        (*marks, *(value for part in parts for value in part.inputs)),
-        [*dict.fromkeys(part.where for part in parts)],
-    )
+    inputs = (*marks, *(value for part in parts for value in part.inputs))
+    wheres = [*dict.fromkeys(part.where for part in parts)]
     where = Expr("or", *wheres) if len(wheres) > 1 else wheres[0]
     return Values(sum(widths), where, inputs, evaluate, 3 * sum(part.block_width for part in parts))
 
@@ -133,15 +131,10 @@ def together(parts: Sequence[Estimand]) -> Estimand:
         if any(slope.ndim == 2 for slope in slopes):
             pairs = zip(slopes, sizes, strict=True)
             slopes = [linalg.block_diag(*(slope if slope.ndim == 2 else np.eye(size) * slope for slope, size in pairs))]
-        leverages = [
-            block
-            for item, size in zip(each, sizes, strict=True)
-            for block in (
-                item.leverages
-                if isinstance(item.leverages, Sequence) and item.leverages
-                else [Ratios(KeyTable(), [None] * size)]
-            )
-        ]
+        leverages: list[Ratios] = []
+        for item, size in zip(each, sizes, strict=True):
+            blocks = item.leverages if isinstance(item.leverages, Sequence) else ()
+            leverages += blocks or [Ratios(KeyTable(), [None] * size)]
         values = _side_by_side([item.values for item in each])
         return Influence(values, slopes[0] if slopes[0].ndim == 2 else joined(slopes), leverages)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 
 import numpy as np
 from scipy import linalg
@@ -16,7 +17,7 @@ from svypolars.inference.bias_reduction import Correction, satterthwaite
 from svypolars.rows.matrices import Outer, dense
 from svypolars.rows.values import GroupedValues, Values, add_to_units, check_unit_table, unit_totals
 from svypolars.survey.survey import Survey
-from svypolars.variances.estimand import Influence, LeastSquares, Ratios
+from svypolars.variances.estimand import Influence, LeastSquares, RatioOf, Ratios
 
 # With this many rows of a block in each PSU, a product for each PSU is quicker than one sparse product.
 _MANY_ROWS = 16
@@ -69,10 +70,8 @@ def _of_regression(survey: Survey, values: Values, regression: LeastSquares, rul
     def update(state: list[Array] | None, batch: Batch) -> list[Array]:
         state = state or [np.zeros((psus.size, (3 * size + 2) * size))]
         (x, curvature, residual), w = rows(batch), batch[weight]
-        x, factors = (
-            np.ascontiguousarray(x.T),
-            np.column_stack([curvature, curvature * w, curvature * w * w, residual, residual * w]),
-        )
+        x = np.ascontiguousarray(x.T)
+        factors = np.column_stack([curvature, curvature * w, curvature * w * w, residual, residual * w])
 
         def left(x: Array, factors: Array) -> Array:
             return np.hstack([x * factors[:, :1], x * factors[:, 1:2], x * factors[:, 2:3], factors[:, 3:]])
@@ -96,20 +95,18 @@ def _of_regression(survey: Survey, values: Values, regression: LeastSquares, rul
     return Adjusted(np.ones(count, bool), totals @ loadings, df, working)
 
 
+def _ratio_terms(item: RatioOf, w: Expr) -> list[Expr]:
+    """|x|, wx, w²|x|, sign(x)e and we, whose PSU sums give a ratio's adjustment (Bell and McCaffrey 2002)."""
+    x, e = item.x, item.residual
+    size, sign = (ONE, ONE) if x == ONE else (Expr("abs", x), when(compare(x, "<", 0), -1.0, 1.0))
+    return [when(item.member, term) for term in (size, w * x, w * w * size, sign * e, w * e)]
+
+
 def _of_groups(survey: Survey, block: Ratios, rule: Satterthwaite) -> Iterator[tuple[Array, Array, Working] | None]:
     """For each group and then each ratio: its adjusted totals, degrees of freedom and working covariance."""
-    psus, w, groups = survey.layout.cells, survey.weight, block.groups
-    wanted: dict[int, list[Expr]] = {}
-    for place, item in enumerate(block.ratios):
-        if item:
-            size, sign = (
-                (ONE, ONE) if item.x == ONE else (Expr("abs", item.x), when(compare(item.x, "<", 0), -1.0, 1.0))
-            )
-            parts = size, w * item.x, w * w * size, sign * item.residual, w * item.residual
-            wanted[place] = [when(item.member, part) for part in parts]
-    column = {
-        value: at for at, value in enumerate(dict.fromkeys(value for parts in wanted.values() for value in parts))
-    }
+    psus, groups = survey.layout.cells, block.groups
+    wanted = {place: _ratio_terms(item, survey.weight) for place, item in enumerate(block.ratios) if item}
+    column = {term: at for at, term in enumerate(dict.fromkeys(term for terms in wanted.values() for term in terms))}
     check_unit_table(psus.size, groups.size * (len(column) + 8 * len(wanted)))
     if column:
         sums = dense(unit_totals(survey.engine, GroupedValues.of(list(column), groups, survey.domain), ONE, psus))
@@ -125,13 +122,12 @@ def _of_groups(survey: Survey, block: Ratios, rule: Satterthwaite) -> Iterator[t
             by_denominator[key] = unit, correction.maps[..., 0, :], rule(*working), working
         unit, maps, df, working = by_denominator[key]
         results[place] = maps[..., 0] * bare * unit + maps[..., 1] * weighted, df, working
-    for group in range(groups.size):
-        for result in map(results.get, range(len(block.ratios))):
-            yield result and (
-                result[0][group],
-                result[1][group],
-                (result[2][0][group], result[2][1][group], result[2][2][group]),
-            )
+    for group, place in product(range(groups.size), range(len(block.ratios))):
+        if place in results:
+            totals, df, (diagonal, crossed, core) = results[place]
+            yield totals[group], df[group], (diagonal[group], crossed[group], core[group])
+        else:
+            yield None
 
 
 def _ratios_working(each: Sequence[Working], slopes: Array, combination: Array) -> Working:

@@ -73,9 +73,8 @@ def _weighted(
         return WeightedInfluence(values, values, weight, history, known)
 
     def evaluate(batch: Batch) -> Array:
-        return scaled(batch[weight], values.evaluate(batch)) + scaled(
-            np.full(batch.size, times), direct.evaluate(batch)
-        )
+        weighted = scaled(batch[weight], values.evaluate(batch))
+        return weighted + scaled(np.full(batch.size, times), direct.evaluate(batch))
 
     whole = replace(values, inputs=(weight, *values.inputs, *direct.inputs), evaluate=evaluate)
     return WeightedInfluence(values, whole, ONE, history, known)
@@ -164,9 +163,8 @@ def linearization(survey: Survey, estimand: Estimand, influence: Influence, join
     if callable(slopes):
         slopes = slopes(np.sqrt(np.abs(np.diag(value.vcov))))
     slopes = np.ones(len(value.vcov)) if slopes is None else slopes
-    return Linearization(
-        _of_estimates(survey, estimand, slopes, value.vcov, value.leave_out), slopes, weighted, value.removed
-    )
+    vector = _of_estimates(survey, estimand, slopes, value.vcov, value.leave_out)
+    return Linearization(vector, slopes, weighted, value.removed)
 
 
 def linearized(survey: Survey, estimand: Estimand, joint: bool) -> Estimated:

@@ -23,47 +23,54 @@ from svypolars.variances.moments import without_noise
 from svypolars.variances.residuals import Explained, WeightedInfluence, row_residuals
 
 
+def _stratum_factors(taken: Array, offered: Array) -> Array:
+    """c = (1 − n_g/N_g)/(n_g − 1), for n_g rows `taken` out of N_g."""
+    return (1 - taken / offered) / np.maximum(taken - 1, 1)
+
+
+def _of_strata(form: Form, c: Array, totals: Array, cell: Array, stratum: Array, is_first: bool, joint: bool) -> Array:
+    """Σ_g c [Q(e in stratum g) − (Σe)²], but for Q's squares of single rows (Särndal et al. 1992, section 9.3).
+
+    `totals` has Σe for each pair of a first-phase `cell` and a second-phase `stratum`.
+    """
+    value = -outer_sum(c, add_by(stratum, totals, len(c)), joint) * is_first
+    if form.row_scatter is not None:
+        value -= outer_sum(c[stratum] * (form.row_scatter / form.layout.rows)[cell], totals, joint)
+    for g in np.flatnonzero(c):
+        members = stratum == g
+        value += c[g] * form.between_cells(add_by(cell[members], totals[members], form.layout.cells.size), joint, None)
+    return value
+
+
 def with_second_phase(
     first: Array, survey: Survey, form: Form, weighted: WeightedInfluence, removed: Explained | None, is_first: bool
 ) -> Array:
-    """`first` is the form's value. Where a variance has several forms, only one comes `with_own` terms of the phase."""
+    """The form's value `first`, plus what a second phase adds. Only the first of several forms has terms without Q."""
     drawn = [(place, step.subsample) for place, (step, _) in enumerate(survey.weights.steps) if step.subsample]
     if not drawn:
         return first
-    ((place, phase),), layout, joint = drawn, survey.layout, first.ndim == 2
-    strata, cells, width = phase.strata or KeyTable(), layout.cells, len(first)
+    ((place, phase),), cells, joint, width = drawn, survey.layout.cells, first.ndim == 2, len(first)
+    strata, depth = phase.strata or KeyTable(), len(cells.keys)
     keys = [*cells.keys, *strata.keys]
-    pairs = KeyTable.distinct(
-        keys, survey.engine.aggregate("find each unit's second phase", keys, [], phase.selected).keys
-    )
+    seen = survey.engine.aggregate("find each unit's second phase", keys, [], phase.selected)
+    pairs = KeyTable.distinct(keys, seen.keys)
     check_unit_table(pairs.size, width)
     labels = pairs.frame.get_columns()
-    cell, stratum = (
-        cells.positions(labels[: len(cells.keys)], pairs.size),
-        strata.positions(labels[len(cells.keys) :], pairs.size),
-    )
+    cell, stratum = cells.positions(labels[:depth], pairs.size), strata.positions(labels[depth:], pairs.size)
     among = np.zeros(cells.size) if form.row_scatter is None else form.row_scatter
-    shrink = (1 - phase.taken / phase.offered) / np.maximum(phase.taken - 1, 1) if phase.strata else np.zeros(1)
+    c = _stratum_factors(phase.taken, phase.offered) if phase.strata else np.zeros(1)
     unexplained = (is_first - form.diagonal(survey.sample.structure.lonely_psu))[cell]
     residuals = row_residuals(survey, weighted, removed, place + 1)
 
     def update(state: list[Array] | None, batch: Batch) -> list[Array]:
-        state, values = (
-            state or [np.zeros((pairs.size, width)), np.zeros_like(first), np.zeros(width)],
-            dense(residuals.evaluate(batch)),
-        )
-        state[2] += np.square(values).sum(axis=0)
-        pair = batch.codes(pairs.code)
-        factors = (shrink * phase.taken)[stratum[pair]] if phase.strata else 1 - batch[phase.chance]
-        add_to_units(state[0], pair, np.ones(batch.size), values)
-        state[1] += outer_sum(factors * unexplained[pair] + shrink[stratum[pair]] * among[cell[pair]], values, joint)
+        state = state or [np.zeros((pairs.size, width)), np.zeros_like(first), np.zeros(width)]
+        e, pair = dense(residuals.evaluate(batch)), batch.codes(pairs.code)
+        factors = (c * phase.taken)[stratum[pair]] if phase.strata else 1 - batch[phase.chance]
+        add_to_units(state[0], pair, np.ones(batch.size), e)
+        state[1] += outer_sum(factors * unexplained[pair] + c[stratum[pair]] * among[cell[pair]], e, joint)
+        state[2] += np.square(e).sum(axis=0)
         return state
 
     fold = Fold("total the second phase", (pairs.code, phase.chance, *residuals.inputs), residuals.block_width, update)
-    totals, added, size = survey.engine.rows(phase.selected).fold(fold)
-    added -= outer_sum(shrink[stratum] * (among / layout.rows)[cell], totals, joint)
-    added -= is_first * outer_sum(shrink, add_by(stratum, totals, strata.size), joint)
-    for code in np.flatnonzero(shrink):
-        members = stratum == code
-        added += shrink[code] * form.between_cells(add_by(cell[members], totals[members], cells.size), joint, None)
-    return without_noise(first + added, size)
+    totals, squares, size = survey.engine.rows(phase.selected).fold(fold)
+    return without_noise(first + squares + _of_strata(form, c, totals, cell, stratum, is_first, joint), size)

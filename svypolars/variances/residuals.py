@@ -50,9 +50,8 @@ def explained(
 ) -> Explained | None:
     """What the adjustments explain, from a pass for the auxiliary variables and one for their products with values."""
     chain, layout, values = ChainRegression(survey.weights), survey.layout, weighted.values
-    if not any(
-        step.auxiliary_count and (weighted.known or step.totals_are_estimated) for step, _ in survey.weights.steps
-    ):
+    steps = [step for step, _ in survey.weights.steps if step.auxiliary_count]
+    if not any(weighted.known or step.totals_are_estimated for step in steps):
         return None
     count, code, history, known = chain.count, layout.cells.code, weighted.history, weighted.known
     check_unit_table(layout.cells.size, count)
@@ -105,7 +104,7 @@ def explained(
 
 
 def row_residuals(survey: Survey, weighted: WeightedInfluence, removed: Explained | None, start: int = 0) -> Values:
-    """Each row's whole weighted influence, for what cannot do with totals. `start` is as in `ChainRegression.removed`."""
+    """Each row's whole weighted influence, where totals will not do. `start` is as in `ChainRegression.removed`."""
     whole, chain = weighted.whole, ChainRegression(survey.weights)
     flag, width = when(whole.where, 1.0), whole.finished(np.zeros((1, whole.width))).shape[1]
 
