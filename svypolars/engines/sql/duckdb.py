@@ -52,6 +52,8 @@ _TYPES: dict[str, pl.DataType] = {
     "blob": pl.Binary(),
 }
 _NESTED = ("list", "array", "struct", "map", "union", "variant")
+# DuckDB's own tables count NaN in their ranges, and the others here have no ranges.
+_TRUE_RANGES = ("SEQ_SCAN", "PYTHON_ARROW_SCAN", "READ_CSV", "READ_CSV_AUTO")
 _BATCH_ROWS = 122_880
 _NAN, _INFINITY = "CAST('NaN' AS DOUBLE)", "CAST('inf' AS DOUBLE)"
 _turns: weakref.WeakKeyDictionary[Any, threading.RLock] = weakref.WeakKeyDictionary()
@@ -231,13 +233,22 @@ class DuckDBEngine(SqlEngine):
 
     def column(self, name: str) -> str:
         text = super().column(name)
-        if self.columns.types[name].is_float():
+        if self.columns.types[name].is_float() and self._may_hide_nan:
             # A Parquet file's least and greatest values leave out NaN, and DuckDB settles comparisons by them. TRY
             # hides them from it. The second reading raises any error of the relation's own that TRY held back.
             return f"coalesce(TRY({text}), {text})"
         if self.columns.types[name] not in (pl.String, pl.Enum):
             return text
         return f'({f"CAST({text} AS VARCHAR)" if name in self._as_text else text} COLLATE "binary")'
+
+    @cached_property
+    def _may_hide_nan(self) -> bool:
+        """Whether any of its scans may give ranges that leave out NaN."""
+        with reported(self._relation):
+            nodes = json.loads(self._relation.explain(format="json"))
+        for node in nodes:
+            nodes += node["children"]
+        return any(node["name"].strip() not in _TRUE_RANGES for node in nodes if not node["children"])
 
     @cached_property
     def _source(self) -> Any:
@@ -254,7 +265,9 @@ class DuckDBEngine(SqlEngine):
             return rows if select.limit is None else rows.limit(select.limit)
 
     def _over(self, table: Any, enums: Mapping[str, pl.DataType]) -> DuckDBEngine:
-        return DuckDBEngine(table, enums)
+        engine = DuckDBEngine(table, enums)
+        vars(engine)["_may_hide_nan"] = self._may_hide_nan
+        return engine
 
     def _fetch(self, purpose: str, select: Select) -> pl.DataFrame:
         record(purpose, lambda: _with(select) + ";")
