@@ -131,10 +131,10 @@ class _Correction:
         """The corrected covariance of the combinations in `matrix`'s rows, and their degrees of freedom."""
         adjusted, squares, joint = self.adjusted, self.squares, vcov.ndim == 2
         covered = ~matrix[:, ~adjusted.covered].any(axis=1) if adjusted else np.zeros(len(matrix), bool)
-        df = np.zeros(len(matrix))
+        df, served = np.zeros(len(matrix)), adjusted.serves(matrix) if adjusted else covered
         if adjusted:
-            df[covered] = [adjusted.freedom(self.satterthwaite, row) for row in matrix[covered]]
-        if not squares or covered.all():
+            df[served] = [adjusted.freedom(self.satterthwaite, row) for row in matrix[served]]
+        if not squares or served.all():
             return vcov, df
         totals, shares = squares.corrected(matrix, self.form.layout.psu_of_cell)
         totals = np.where(covered, adjusted.totals @ matrix.T, totals) if adjusted else totals
@@ -143,7 +143,7 @@ class _Correction:
         # A combination that was unknown, or whose terms cancel, stays so.
         variances = np.diag(vcov) if joint else vcov
         kept = np.where(np.isnan(variances), np.nan, _survives(squares.totals, matrix) | (variances != 0))
-        df = np.where(covered, df, self.satterthwaite.independent(shares.T))
+        df = np.where(served, df, self.satterthwaite.independent(shares.T))
         return corrected * (np.outer(kept, kept) if joint else kept), df
 
 
@@ -155,7 +155,7 @@ def bias_reduced(survey: Survey, estimand: Estimand, joint: bool) -> Estimated:
     form = replace(form, scatter=form.scatter[:1])
     satterthwaite = Satterthwaite(survey.layout.first.sampled, form.stratum_coefficients, survey.sample.df or np.inf)
     adjusted, squares = adjusted_totals(survey, influence, satterthwaite), None
-    if not (adjusted and adjusted.covered.all()):
+    if not (adjusted and adjusted.covered.all() and adjusted.detail is None):
         squares = _squares(survey, estimand, linearization(survey, estimand, influence, joint), form, joint)
     correction = _Correction(form, estimand.lonely, satterthwaite, adjusted, squares)
     vcov, df = correction.of_estimates(joint)

@@ -52,7 +52,15 @@ class Adjusted:
     totals: Array
     df: Array
     working: Callable[[Array], Working]
-    """Gives the working covariance of a combination of the estimates."""
+    """Gives the working covariance of a combination of the estimates, if they are all of one `detail`."""
+    detail: Array | None = None
+    """Each estimate's level of detail, where there are subtotals. Those share rows, and so are not independent."""
+
+    def serves(self, matrix: Array) -> Array:
+        """The combinations that `working` holds for."""
+        details = [self.detail == detail for detail in np.unique(self.detail)] if self.detail is not None else []
+        is_mixed = sum(matrix[:, marks].any(axis=1) for marks in details) > 1
+        return ~(matrix[:, ~self.covered].any(axis=1) | is_mixed)
 
     def freedom(self, rule: Satterthwaite, combination: Array) -> float:
         """The degrees of freedom of a combination."""
@@ -152,4 +160,7 @@ def adjusted_totals(survey: Survey, influence: Influence, rule: Satterthwaite) -
         return None
     totals, df, workings = zip(*(result or first for result in each), strict=True)
     covered, slopes = np.array([result is not None for result in each]), np.nan_to_num(slopes)
-    return Adjusted(covered, np.transpose(totals) * slopes, np.array(df), partial(_ratios_working, workings, slopes))
+    keys = [tuple(block.groups.keys) for block in leverages]
+    detail = np.repeat([*map(keys.index, keys)], [block.groups.size * len(block.ratios) for block in leverages])
+    working, has_subtotals = partial(_ratios_working, workings, slopes), len({*detail[covered]}) > 1
+    return Adjusted(covered, np.transpose(totals) * slopes, np.array(df), working, detail if has_subtotals else None)

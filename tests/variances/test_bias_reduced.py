@@ -153,6 +153,14 @@ def test_any_other_estimate_is_corrected_by_its_psus_shares(name):
     close(call(reduced(rows)).select("std_error", "df").row(0), by_shares(values, name == "total"), 2e-4)
 
 
+def test_a_large_group_against_the_whole_has_the_few_degrees_of_freedom_of_the_rest():
+    rows = ROWS.with_columns(rest=(pl.col("h") == 0) & (pl.col("c") > 1))
+    w, y, large = rows["w"].to_numpy(), rows["y"].to_numpy(), ~rows["rest"].to_numpy()
+    group, whole = (weight * (y - np.average(y, weights=weight)) / weight.sum() for weight in (w * large, w))
+    overall = reduced(rows).rollup("rest").estimate(sv.mean("y")).compare("rest", pairs="overall")
+    close(overall["df"], [by_shares(group - whole)[1]] * 2, 1e-6)
+
+
 @pytest.mark.parametrize("method", ["wald_test", "lr_test"])
 def test_a_test_of_several_terms_has_the_design_effects_of_the_null_fit(on, method):
     """In a linear model they are the score test's."""
