@@ -29,7 +29,7 @@ class Picked:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """As an array's."""
+        """The rows and columns of the matrix that this stands for."""
         return len(self.codes), self.table.shape[1]
 
     def __matmul__(self, right: Array) -> Array:
@@ -38,7 +38,7 @@ class Picked:
 
 @dataclass(frozen=True)
 class Placed:
-    """What `spread` would make of these arguments. Sums are taken without it."""
+    """Each row of `values` in its code's run of columns, as `spread` would put it. Sums need not form that matrix."""
 
     codes: Array
     count: int
@@ -46,7 +46,7 @@ class Placed:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """As an array's."""
+        """The rows and columns of the matrix that this stands for."""
         return len(self.codes), self.count * self.values.shape[1]
 
 
@@ -127,9 +127,8 @@ def sum_by_code(codes: Array, count: int, weight: Array, block: Matrix | Outer) 
     if isinstance(block, Outer):
         return (spread(codes, count, block.left * weight[:, None]).T @ block.right).reshape(count, -1)
     if isinstance(block, Placed):
-        return sum_by_code(codes * block.count + block.codes, count * block.count, weight, block.values).reshape(
-            count, -1
-        )
+        pairs = codes * block.count + block.codes
+        return sum_by_code(pairs, count * block.count, weight, block.values).reshape(count, -1)
     if isinstance(block, Picked):
         return _sum_picked(codes, count, weight * block.scale, block)
     if isinstance(block, sparse.csr_array) and (size := count * block.shape[1]) <= _MOST_SUMS:

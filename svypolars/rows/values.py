@@ -39,14 +39,14 @@ class Values:
     threaded: bool = field(default=False, kw_only=True)
     """Whether `evaluate` is worth running on several threads, and safe to."""
     by: Expr | None = field(default=None, kw_only=True)
-    """See `Fold.by`."""
+    """A code by which `evaluate` splits its rows, if it does; see `Fold.by`."""
 
     def suits_threads(self, units: int) -> bool:
         """Whether their totals by so many units are best found on threads, each of which has its own table."""
         return units < _WIDE < self.width or (self.threaded and units * self.width <= THREAD_TABLE)
 
     def finished(self, totals: Array) -> Array:
-        """From totals of what `evaluate` gives, along the last axis, to totals of the values."""
+        """The totals of the values, from totals of what `evaluate` gives, along the last axis."""
         return totals
 
     def in_parts(self, totals: Matrix, size: int) -> Iterator[tuple[slice, Array]]:
@@ -63,8 +63,8 @@ def tabulated(engine: Engine, values: Values) -> Values:
     table, batch = cells.table(values.inputs, values.where)
     with np.errstate(all="ignore"):
         blocks = [dense(values.evaluate(block)) for block in batch.blocks(block_rows(values.block_width))]
-    found, code = np.ascontiguousarray(np.concatenate(blocks)), table.code
-    return replace(values, inputs=(code,), evaluate=lambda rows: Picked(found, rows.codes(code)), block_width=2)
+    by_cell, code = np.ascontiguousarray(np.concatenate(blocks)), table.code
+    return replace(values, inputs=(code,), evaluate=lambda rows: Picked(by_cell, rows.codes(code)), block_width=2)
 
 
 @dataclass(frozen=True)
@@ -114,15 +114,15 @@ def entries(
     # In memory, the rows' entries in a table of several keys are kept, and one number is quicker to group by.
     by_code = engine.in_memory and len(values.groups.keys) > 2
     keys = [*units.keys, *([values.groups.code] if by_code else values.groups.keys)]
-    found = aggregate_in_cells(
+    totals = aggregate_in_cells(
         engine, "total the values by unit and group", keys, [*sums, *more], values.where, weights
     )
-    unit = units.positions(found.keys[: len(units.keys)], found.size)
-    labels = found.keys[len(units.keys) :]
+    unit = units.positions(totals.keys[: len(units.keys)], totals.size)
+    labels = totals.keys[len(units.keys) :]
     if by_code and labels[0].has_nulls():
         raise changed_data()
-    group = labels[0].to_numpy().astype(np.intp) if by_code else values.groups.positions(labels, found.size)
-    return Entries(unit, group, np.column_stack([found[aggregate] for aggregate in sums]), found)
+    group = labels[0].to_numpy().astype(np.intp) if by_code else values.groups.positions(labels, totals.size)
+    return Entries(unit, group, np.column_stack([totals[aggregate] for aggregate in sums]), totals)
 
 
 def add_to_units(totals: Array, codes: Array, weight: Array, block: Matrix | Outer) -> None:

@@ -27,21 +27,20 @@ class Lonely:
 
     @staticmethod
     def joined(parts: Sequence[Lonely], sizes: Sequence[int]) -> Lonely:
-        """For several runs of estimates, of these sizes, one after another."""
+        """The policy for several runs of estimates, of these sizes, one after another."""
         whole = [
             part if len(part.psus) > 1 else Lonely(*(np.repeat(values, size, -1) for values in vars(part).values()))
             for part, size in zip(parts, sizes, strict=True)
         ]
-        return Lonely(
-            *(np.concatenate(values, -1) for values in zip(*(vars(part).values() for part in whole), strict=True))
-        )
+        fields = zip(*(vars(part).values() for part in whole), strict=True)
+        return Lonely(*(np.concatenate(values, -1) for values in fields))
 
     def where(self, kept: Array, other: Lonely) -> Lonely:
         """These values for the `kept` estimates, and another's for the rest."""
-        return Lonely(*(np.where(kept, own, vars(other)[name]) for name, own in vars(self).items()))
+        return Lonely(*(np.where(kept, values, vars(other)[name]) for name, values in vars(self).items()))
 
     def take(self, places: Array | slice) -> Lonely:
-        """For some of the estimates."""
+        """The policy for the estimates in some `places`."""
         if len(self.psus) == 1:
             return self
         return Lonely(self.scales[:, places], self.inside[:, places], self.psus[places])
@@ -66,16 +65,16 @@ def _refuse(layout: Layout, number: int, parents: Array) -> SurveyError:
 def lonely_in(
     engine: Engine, layout: Layout, depth: int, policy: str, where: Expr, members: Sequence[Expr], groups: KeyTable
 ) -> Lonely | None:
-    """For each group and then each condition of membership, at the first `depth` stages. None if none is lonely."""
+    """The policy for each group and then each condition of membership; None if the first `depth` stages need none."""
     if policy == "certainty" or not any(stage.lonely.any() for stage in layout.stages[:depth]):
         return None
     if policy == "average" and layout.first.lonely.all():
         raise SurveyError("Every stratum has only one PSU, so lonely_psu='average' has nothing to average.")
     cells, counts, count = layout.cells, [sum_of(when(member, 1.0)) for member in members], groups.size * len(members)
-    found = engine.aggregate("find each domain's strata", [*cells.keys, *groups.keys], counts, where)
-    entry, member = np.nonzero(np.column_stack([found[item] for item in counts]))
-    cell = cells.positions(found.keys[: len(cells.keys)], found.size)[entry]
-    domain = groups.positions(found.keys[len(cells.keys) :], found.size)[entry] * len(members) + member
+    totals = engine.aggregate("find each domain's strata", [*cells.keys, *groups.keys], counts, where)
+    entry, member = np.nonzero(np.column_stack([totals[item] for item in counts]))
+    cell = cells.positions(totals.keys[: len(cells.keys)], totals.size)[entry]
+    domain = groups.positions(totals.keys[len(cells.keys) :], totals.size)[entry] * len(members) + member
 
     scales = np.ones((len(layout.stages), count))
     for number, stage in enumerate(layout.stages[:depth]):

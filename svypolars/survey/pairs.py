@@ -31,8 +31,8 @@ def match_pairs(layout: Layout, structure: Structure, joint: pl.DataFrame) -> Pa
     chance, stage = layout.probability, layout.first
     stratum = stage.spread(np.arange(len(stage.sampled)))
     strata = [name for name in structure.strata if name in joint.columns]
-    own = [layout.psus.column(Expr("column", value=name)) for name in (*strata, structure.psu[0])]
-    labels = [tuple(map(level_label, row)) for row in zip(*own, strict=True)]
+    keys = [layout.psus.column(Expr("column", value=name)) for name in (*strata, structure.psu[0])]
+    labels = [tuple(map(level_label, row)) for row in zip(*keys, strict=True)]
     position = {label: place for place, label in enumerate(labels)}
     if len(position) < len(labels):
         raise SurveyError("PSU labels repeat across strata, so the joint frame needs the strata columns too.")

@@ -91,8 +91,8 @@ def _paired(engine: Engine, layout: Layout, by: Expr | None) -> SamplingPlan:
     certain = _certain(layout, 2)
     if by is not None:
         least = Aggregate("min", (by,))
-        found = engine.aggregate("order the certainty PSUs", layout.psus.keys, [least])
-        values = found[least][np.argsort(layout.psus.positions(found.keys, found.size))]
+        totals = engine.aggregate("order the certainty PSUs", layout.psus.keys, [least])
+        values = totals[least][np.argsort(layout.psus.positions(totals.keys, totals.size))]
         certain = certain[np.argsort(values[certain], kind="stable")]
     pair = np.minimum(np.arange(len(certain)) // 2, len(certain) // 2 - 1)
     names = layout.first.spread(np.array(_stratum_names(layout), dtype=object))

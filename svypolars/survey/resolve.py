@@ -81,18 +81,15 @@ def _unadjusted(sample: Sample) -> tuple[Layout, ReplicateSource | None, str | P
 
 
 def _solve(samples: Sequence[Sample]) -> list[_Solved]:
-    """For a sample, or for each of its imputations. They share the layout, and weights that read nothing imputed."""
+    """The weights of a sample, or of each imputation. Those share the layout, and weights that read nothing imputed."""
     works = [functools.partial(_unadjusted, sample) for sample in samples]
     parts = [works[0]()] if len(works) == 1 else if_alike(works[0]) or for_each(works)
     # Stacked copies may have weights of their own, so what any of them needs is allowed for in all.
     layout = replace(parts[0][0], has_zero_weights=any(layout.has_zero_weights for layout, _, _ in parts))
-    source, joint = (
-        next((source for _, source, _ in parts if getattr(source, "wider", False)), parts[0][1]),
-        parts[0][2],
-    )
+    source = next((source for _, source, _ in parts if getattr(source, "wider", False)), parts[0][1])
     solving = [functools.partial(_chains, sample, layout, source) for sample in samples]
     chains = [solving[0]()] if len(samples) == 1 else if_alike(solving[0]) or for_each(solving)
-    return [_Solved(layout, *chain, joint) for chain in chains] * (len(samples) // len(chains))
+    return [_Solved(layout, *chain, parts[0][2]) for chain in chains] * (len(samples) // len(chains))
 
 
 def _survey(sample: Sample, solved: _Solved, for_variance: bool) -> Survey:
@@ -113,8 +110,9 @@ def _survey(sample: Sample, solved: _Solved, for_variance: bool) -> Survey:
 
 
 def resolve(sample: Sample, *, for_variance: bool = True, standardizes: bool = False) -> Survey:
-    """Rows in a file or a database may change between calls, so only those in memory are read just once.
+    """The sample with its layout read and its weights solved.
 
+    Rows in a file or a database may change between calls, so only those in memory are read just once.
     A method that `standardizes` honours a standard population. Any other refuses one.
     """
     if sample.standard and not standardizes:
@@ -134,5 +132,5 @@ def resolve(sample: Sample, *, for_variance: bool = True, standardizes: bool = F
     first, *rest = surveys = [_survey(*pair, for_variance) for pair in zip(samples, solved, strict=True)]
     if not rest:
         return first
-    weights = [{} if own.weights is first.weights else {first.weight: own.weight} for own in surveys]
+    weights = [{} if copy.weights is first.weights else {first.weight: copy.weight} for copy in surveys]
     return replace(first, sample=replace(sample, engine=Averaged(engines, weights)), copies=surveys)

@@ -173,13 +173,13 @@ class Sample:
         return replace(self, solved={}, **changes)
 
     def numbered(self) -> Sample:
-        """With a number for each row, where rows must be told apart as sampling units."""
+        """The sample with a number for each row, where rows must be told apart as sampling units."""
         if ROW_NUMBER in self.engine.columns.types:
             return self
         return self.reweighted(engine=self.engine.numbered(ROW_NUMBER))
 
     def replicated(self, replicates: Generated) -> Sample:
-        """With replicates made from the structure."""
+        """The sample with replicates made from the structure."""
         return (self if self.structure.psu else self.numbered()).reweighted(replicates=replicates)
 
     def with_variance(self, kind: str) -> Sample:
@@ -239,13 +239,13 @@ class Sample:
         return replace(self, engine=engine, domain=domain, titles={**self.titles, **dict.fromkeys(flags, "a filter")})
 
     def filtered(self, conditions: Iterable[RowExpression]) -> Sample:
-        """As `restricted`, for the user's conditions."""
+        """The same design, with its domain narrowed by the user's conditions."""
         sample, names = self.bind(conditions)
         flags = {name: sample.columns.flag(name) for name in names}
         hidden = [flags.pop(name) for name in names if name.startswith(HIDDEN)]
         return replace(sample, domain=all_of([sample.domain, *hidden])).restricted(flags.values())
 
     def with_columns(self, named: Mapping[str, pl.Expr | Sql | Expr]) -> Sample:
-        """With columns added or replaced, other than those that the design stands on."""
+        """The sample with columns added or replaced, other than those that the design stands on."""
         self.check_unfixed(named)
         return replace(self, engine=self.engine.with_columns(named), coded=self.coded - named.keys()) if named else self

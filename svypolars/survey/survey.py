@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import ParamSpec, TypeVar
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from svypolars.errors import SurveyError
 from svypolars.expressions.columns import HIDDEN, Columns
 from svypolars.expressions.tree import TRUE, Expr, KeyTable, all_of, compare, when
 from svypolars.inference.arrays import Array, add_by
-from svypolars.inference.results import Result
 from svypolars.survey.layout import Layout
 from svypolars.survey.lonely import Lonely, lonely_in
 from svypolars.survey.pairs import Pairs
@@ -22,9 +20,6 @@ from svypolars.survey.sample import SUPERPOPULATION, Sample
 from svypolars.weighting.chain import Weights
 from svypolars.weighting.influence import ChainRegression
 from svypolars.weighting.replicates import Jackknife
-
-P = ParamSpec("P")
-R = TypeVar("R", bound=Result)
 
 
 @dataclass(frozen=True)
@@ -72,7 +67,7 @@ class Survey:
 
     @property
     def columns(self) -> Columns:
-        """The columns."""
+        """The table's columns and their types."""
         return self.sample.columns
 
     @property
@@ -85,11 +80,11 @@ class Survey:
         conditions = self.domain.args if self.domain.op == "and" else (self.domain,)
         return [
             replace(
-                own,
-                sample=replace(self.sample, engine=own.engine, solved={}),
-                domain=all_of(own.weights.weighted if part == self.weights.weighted else part for part in conditions),
+                copy,
+                sample=replace(self.sample, engine=copy.engine, solved={}),
+                domain=all_of(copy.weights.weighted if part == self.weights.weighted else part for part in conditions),
             )
-            for own in self.copies
+            for copy in self.copies
         ]
 
     def lonely(self, where: Expr, members: Sequence[Expr] = (TRUE,), groups: KeyTable | None = None) -> Lonely | None:
@@ -99,10 +94,8 @@ class Survey:
         """
         if (chain := ChainRegression(self.weights)).count:
             where, members, groups = chain.rows, (TRUE,), None
-        policy = self.sample.structure.lonely_psu
-        depth = (
-            len(self.layout.stages) if self.sample.variance in ("design", "bias_reduced") and not self.replicates else 1
-        )
+        every_stage = self.sample.variance in ("design", "bias_reduced") and not self.replicates
+        policy, depth = self.sample.structure.lonely_psu, len(self.layout.stages) if every_stage else 1
         return lonely_in(self.engine, self.layout, depth, policy, where, members, groups or KeyTable())
 
     def stretches(self, lonely: Lonely | None) -> Array:
@@ -145,25 +138,25 @@ class Survey:
             self.lonely(where & (TRUE if TRUE in members else Expr("or", *members)))
         counts = [COUNT if member == TRUE else sum_of(when(member, 1.0)) for member in members]
         labels, wanted = [*cells.keys, *groups, *classes], [*counts, *aggregates]
-        found = aggregate_in_cells(self.engine, "count and total each domain", labels, wanted, where, [self.weight])
-        keys = found.keys[len(cells.keys) :]
+        totals = aggregate_in_cells(self.engine, "count and total each domain", labels, wanted, where, [self.weight])
+        keys = totals.keys[len(cells.keys) :]
         table = KeyTable.distinct(groups, keys[: len(groups)])
-        group = table.positions(keys[: len(groups)], found.size)
-        rows = np.column_stack([found[count] for count in counts])
+        group = table.positions(keys[: len(groups)], totals.size)
+        rows = np.column_stack([totals[count] for count in counts])
         n = add_by(group, rows, table.size)
-        psus, strata = self._units(cells.positions(found.keys[: len(cells.keys)], found.size), group, rows, n)
+        psus, strata = self._units(cells.positions(totals.keys[: len(cells.keys)], totals.size), group, rows, n)
         df = psus - strata if declared is None else np.where(n > 0, declared, 0.0)
         varies = (psus > 1) | ((len(self.layout.stages) > 1) & (n > 1) & (df > 0))
-        values = {item: _merged(item, found[item], group, table.size) for item in aggregates}
+        values = {item: _merged(item, totals[item], group, table.size) for item in aggregates}
         split, parts = table, values
         if classes:
             split = KeyTable.distinct([*groups, *classes], keys)
-            cell = split.positions(keys, found.size)
-            parts = {item: _merged(item, found[item], cell, split.size) for item in aggregates}
+            cell = split.positions(keys, totals.size)
+            parts = {item: _merged(item, totals[item], cell, split.size) for item in aggregates}
         return Domains(table, np.rint(n).astype(np.int64), df, varies, values, split, parts)
 
     def with_running(self, values: Sequence[Expr], order: Expr, code: Expr) -> tuple[Survey, list[Expr]]:
-        """With columns of running totals along `order` in the domain; see `Engine.with_running`."""
+        """The survey with columns of running totals along `order` in the domain; see `Engine.with_running`."""
         names = [f"{HIDDEN}running{len(self.columns.types) + place}" for place in range(len(values))]
         named = {name: when(self.domain, value) for name, value in zip(names, values, strict=True)}
         # A row that only replicates weight adds nothing, but has its place in the order.
@@ -177,7 +170,7 @@ class Survey:
         return survey, [Expr("column", value=name) for name in names]
 
     def by(self, groups: Sequence[str]) -> Survey:
-        """With other groups, and no subtotals."""
+        """The survey with other groups, and no subtotals."""
         return replace(self, sample=replace(self.sample, groups=tuple(groups), sets=None))
 
     def within(self, groups: KeyTable, place: int) -> Survey:
@@ -187,9 +180,8 @@ class Survey:
     def group_table(self) -> KeyTable:
         """The groups that have rows in the domain, from one pass."""
         keys = [*map(self.columns.key, self.sample.groups)]
-        return KeyTable.distinct(
-            keys, self.engine.aggregate("find the groups", keys, [], self.domain).keys if keys else ()
-        )
+        labels = self.engine.aggregate("find the groups", keys, [], self.domain).keys if keys else ()
+        return KeyTable.distinct(keys, labels)
 
     def _units(self, cell: Array, group: Array, rows: Array, n: Array) -> tuple[Array, Array]:
         """The PSUs and the strata that have a member. Their difference is f (Rao, Scott and Skinner, section 4)."""
@@ -204,11 +196,8 @@ class Survey:
     @property
     def counted_strata(self) -> Array:
         """Each cell's stratum, as the degrees of freedom count them."""
-        layout = self.layout
-        stratum = layout.stratum_of_cell
-        if (
-            self.sample.variance in SUPERPOPULATION
-        ):  # Graubard and Korn (2002), section 3.2: certainty PSUs form one stratum
+        layout, stratum = self.layout, self.layout.stratum_of_cell
+        if self.sample.variance in SUPERPOPULATION:  # Graubard and Korn (2002), 3.2: certainty PSUs form one stratum
             stratum = np.where(layout.first.fraction[stratum] == 1, len(layout.first.sampled), stratum)
         return stratum
 
