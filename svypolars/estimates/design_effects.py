@@ -27,13 +27,13 @@ def checked_deff(deff: Deff) -> Deff:
 def _are_scaled(survey: Survey) -> bool:
     """Whether the whole sample's weights average about 1, though they are not those of a near census."""
     total, least = sum_of(survey.weight), Aggregate("min", (survey.weight,))
-    found = survey.engine.aggregate("total the weights", [], [total, least], survey.weights.weighted)
-    mean = found[total][0] / found[COUNT][0]
-    return bool(mean < (1.1 if found[least][0] < 1 - 1e-9 else 1 + 1e-5))
+    totals = survey.engine.aggregate("total the weights", [], [total, least], survey.weights.weighted)
+    mean = totals[total][0] / totals[COUNT][0]
+    return bool(mean < (1.1 if totals[least][0] < 1 - 1e-9 else 1 + 1e-5))
 
 
 def design_effects(solved: Solved, error: Array, deff: Deff) -> Array:
-    """For `True` that sample is drawn without replacement, from a population of Σw, unless the weights are relative."""
+    """Each variance over a simple random sample's: for `True`, one out of Σw rows, unless the weights are relative."""
     if not solved.n.any():
         return error
     weight, squares = solved.table([members.weight for members in solved.members]), []

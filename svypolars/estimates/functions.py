@@ -60,8 +60,8 @@ def _called(function: Callable[[Array], Any], points: Array) -> tuple[list[str],
     try:
         with np.errstate(all="ignore"):
             results = [function(point.copy()) for point in points]
-        found = np.array([np.ravel([*each.values()] if isinstance(each, Mapping) else each) for each in results])
-        values = found.astype(float, casting="same_kind")
+        rows = np.array([np.ravel([*each.values()] if isinstance(each, Mapping) else each) for each in results])
+        values = rows.astype(float, casting="same_kind")
     except (ArithmeticError, IndexError, TypeError, ValueError) as error:
         raise SurveyError(
             f"The function must take the array of {points.shape[1]} estimates and give numbers, but: {error}."
@@ -77,20 +77,20 @@ def delta_method(function: Transform, vector: Estimated, labels: Sequence[str]) 
     points = np.vstack([at, *(at + multiple * np.diag(steps) for multiple in (2, 1, -1, -2))])
     texts = {function: function} if isinstance(function, str) else function
     if isinstance(texts, Mapping) and texts:
-        names, found = [*map(str, texts)], _written(texts, labels, points)
+        names, results = [*map(str, texts)], _written(texts, labels, points)
     elif callable(function):
-        names, found = _called(function, points)
+        names, results = _called(function, points)
     else:
         raise SurveyError(f"transform takes a function of the array of estimates, or arithmetic, not {function!r}.")
-    if len(names) != found.shape[1]:
-        names = [f"transform {place + 1}" for place in range(found.shape[1])]
-    if undefined := [name for name, values in zip(names, found.T, strict=True) if not np.isfinite(values).all()]:
+    if len(names) != results.shape[1]:
+        names = [f"transform {place + 1}" for place in range(results.shape[1])]
+    if undefined := [name for name, values in zip(names, results.T, strict=True) if not np.isfinite(values).all()]:
         if np.isfinite(at).all():
             raise SurveyError(
                 f"{listing(undefined)} is infinite or undefined at or beside the estimates, {listing(at.tolist())}. "
                 "Does it take the log of 0, or divide by 0?"
             )
         warn(f"{listing(undefined)} is null, since an estimate is null or the function is undefined there.")
-    found = np.where(np.isfinite(found).all(axis=0), found, np.nan)
-    far_up, up, down, far_down = found[1:].reshape(4, len(at), -1)
-    return names, found[0], np.nan_to_num((8 * (up - down) - (far_up - far_down)) / (12 * steps[:, None])).T
+    results = np.where(np.isfinite(results).all(axis=0), results, np.nan)
+    far_up, up, down, far_down = results[1:].reshape(4, len(at), -1)
+    return names, results[0], np.nan_to_num((8 * (up - down) - (far_up - far_down)) / (12 * steps[:, None])).T

@@ -83,7 +83,7 @@ class Measure:
     parts: tuple[Expr, ...]
     """The members' values that each replicate totals."""
     deviation: Callable[..., Array]
-    """From those totals to the replicate's estimate less this one."""
+    """Takes a replicate's totals of the `parts`, and gives its estimate less the sample's."""
     shown: Array | None = None
     """What to report, where that is not the smooth `estimate` that it moves with."""
     shared: tuple[Expr, Array] | None = None
@@ -97,7 +97,7 @@ class Measure:
 
 
 class Interval(NamedTuple):
-    """A statistic's last word. `slope` is its estimate's derivative in that of its `Measure`."""
+    """A statistic's standard error and bounds. `slope` is its estimate's derivative in that of its `Measure`."""
 
     error: Array
     low: Array
@@ -137,8 +137,8 @@ class Members:
 
     def sums(self, *values: Expr) -> Steps[list[Array]]:
         """The members' weighted totals of some values."""
-        found = yield [when(self.target.member, value) for value in values]
-        return [*map(self.classes.combined, found)] if self.classes else found
+        totals = yield [when(self.target.member, value) for value in values]
+        return [*map(self.classes.combined, totals)] if self.classes else totals
 
     def quantiles(self, *shares: Array | float) -> Steps[list[Array]]:
         """Where the distribution function of the target's first value reaches each share."""
@@ -155,18 +155,18 @@ class Members:
         return (yield [RunningTotals(weighted, when(member, self.target.values[0]))])[0]
 
     def overall_sums(self, *values: Expr) -> Steps[list[float]]:
-        """As `sums`, for all groups together and without standardization."""
+        """The members' weighted totals of some values, for all groups together and without standardization."""
         return [float(totals.sum()) for totals in (yield [when(self.target.member, value) for value in values])]
 
     def overall_quantiles(self, *shares: float) -> Steps[list[float]]:
-        """As `quantiles`, for all groups together and without standardization."""
+        """The quantiles of the target's first value, for all groups together and without standardization."""
         parts = when(self.target.member, self.target.values[0], np.nan), self.row_weight, ZERO
         ends = np.array([[self.extremes[0].min(initial=np.inf)], [self.extremes[1].max(initial=-np.inf)]])
         total = (self.classes.totals[ONE] if self.classes else self.weight).sum(keepdims=True)
-        return [found.item() for found in (yield [Search.of(*parts, [*ends], total, share) for share in shares])]
+        return [cut.item() for cut in (yield [Search.of(*parts, [*ends], total, share) for share in shares])]
 
     def standardized(self, measure: Measure) -> Steps[Measure]:
-        """With the influence that it has through the standardization's factors."""
+        """The measure, with the influence that it has through the standardization's factors."""
         if not self.classes or measure.of_classes:
             return measure
         if (totals := self.classes.known(measure.influence)) is None:
@@ -186,8 +186,8 @@ class Members:
 
         def at(points: Sequence[Array]) -> Array:
             with np.errstate(all="ignore"):
-                found = function(*points)
-            return np.where(np.isfinite(found), found, np.nan)
+                result = function(*points)
+            return np.where(np.isfinite(result), result, np.nan)
 
         estimate, terms = at(means), []
         for place, (value, mean) in enumerate(zip(values, means, strict=True)):

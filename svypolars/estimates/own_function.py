@@ -34,9 +34,8 @@ Function = Callable[[Mapping[str, Array], Array], Any]
 
 def _numbers(result: Any) -> Array:
     try:
-        values = np.ravel([*result.values()] if isinstance(result, Mapping) else result).astype(
-            float, casting="same_kind"
-        )
+        values = np.ravel([*result.values()] if isinstance(result, Mapping) else result)
+        values = values.astype(float, casting="same_kind")
     except (TypeError, ValueError) as error:
         raise SurveyError(f"The function must give a number, an array or a dict of numbers, not {result!r}.") from error
     return np.where(np.isfinite(values), values, np.nan)
@@ -61,19 +60,14 @@ def _part(function: Function, names: Sequence[str], confidence: float, survey: S
         int(solved.n.sum()), replicates.count + len(names), "The rows for replicated", "Use built-in statistics."
     )
     read = {columns.title(name): (columns.key if columns.is_text(name) else columns.number)(name) for name in names}
-    own = when(survey.domain, survey.weight)
+    weight = when(survey.domain, survey.weight)
 
     def kernel(batch: Batch) -> list[list[Array]]:
-        weights = np.vstack([batch[own], replicates.block(batch)])
-        return [
-            [weights],
-            [batch.codes(groups.code)],
-            [batch.codes(cell)],
-            *([batch[value]] for value in read.values()),
-        ]
+        weights = np.vstack([batch[weight], replicates.block(batch)])
+        return [[weights], [batch.codes(groups.code)], [batch.codes(cell)], *([batch[item]] for item in read.values())]
 
     where = replicates.rows(survey.domain & members.target.member, solved.cells.matched)
-    inputs = (own, groups.code, cell, *read.values(), *replicates.inputs)
+    inputs = (weight, groups.code, cell, *read.values(), *replicates.inputs)
     if not (parts := survey.engine.rows(where).fold(Fold.of("collect the rows", inputs, replicates.count, kernel))):
         raise SurveyError(f"{listing(read)} have no complete row in the domain.")
     weights, group, cells, *data = (np.concatenate(part, axis=-1) for part in parts)
@@ -86,17 +80,15 @@ def _part(function: Function, names: Sequence[str], confidence: float, survey: S
         for w in weights[:, rows]:
             kept = rows[w != 0]
             with np.errstate(all="ignore"):
-                usable = len(kept) and np.isfinite(w).all()
-                yield (
-                    function(dict(zip(read, (values[kept] for values in data), strict=True)), w[w != 0])
-                    if usable
-                    else None
-                )
+                if len(kept) and np.isfinite(w).all():
+                    yield function(dict(zip(read, (values[kept] for values in data), strict=True)), w[w != 0])
+                else:
+                    yield None
 
-    found = [[*results(np.flatnonzero(group == place))] for place in range(groups.size)]
-    first = next((each[0] for each in found if each[0] is not None), None)
+    outputs = [[*results(np.flatnonzero(group == place))] for place in range(groups.size)]
+    first = next((each[0] for each in outputs if each[0] is not None), None)
     size = len(_numbers(first))
-    rows = [_numbers(result) if result is not None else np.full(size, np.nan) for each in found for result in each]
+    rows = [_numbers(result) if result is not None else np.full(size, np.nan) for each in outputs for result in each]
     if not size or any(len(row) != size for row in rows):
         raise SurveyError(
             "The function must give equally many numbers for every group and replicate, and at least one."
@@ -108,10 +100,8 @@ def _part(function: Function, names: Sequence[str], confidence: float, survey: S
     if not (known & (df > 0)).all():
         warn("Some results are null, since the function is undefined there or a group has too few rows or PSUs.")
     lonely = survey.lonely(survey.domain, [members.target.member], groups)
-    group, slopes = (
-        np.repeat(np.arange(groups.size), size),
-        np.where(known & np.repeat(solved.varies, size), 1.0, np.nan),
-    )
+    group = np.repeat(np.arange(groups.size), size)
+    slopes = np.where(known & np.repeat(solved.varies, size), 1.0, np.nan)
     estimand = Estimand(
         values[0],
         df,

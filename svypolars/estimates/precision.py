@@ -55,28 +55,28 @@ def _replicate_deviations(solved: Solved, replicates: Weights) -> Array:
     for members, measure in zip(solved.members, solved.measures, strict=True):
         parts = [*measure.parts, *[ONE] * bool(members.classes), *(measure.shared or ())[:1]]
         wanted.append([when(members.target.member, part) for part in parts])
-    place_of = {part: place for place, part in enumerate(dict.fromkeys(part for own in wanted for part in own))}
+    place_of = {part: place for place, part in enumerate(dict.fromkeys(part for parts in wanted for part in parts))}
     if place_of:
         values = GroupedValues.of(list(place_of), solved.cells, survey.domain)
         totals = replicates.totals(survey.engine, values).reshape(replicates.count, solved.cells.size, -1)
     deviations = []
-    for members, measure, own in zip(solved.members, solved.measures, wanted, strict=True):
-        found, sets = [totals[..., place_of[part]] for part in own], Reweighting(replicates)
-        shared = found.pop().sum(axis=1)[:, None] * ratio(measure.shared[1], measure.divisor) if measure.shared else 0
+    for members, measure, parts in zip(solved.members, solved.measures, wanted, strict=True):
+        sums, sets = [totals[..., place_of[part]] for part in parts], Reweighting(replicates)
+        shared = sums.pop().sum(axis=1)[:, None] * ratio(measure.shared[1], measure.divisor) if measure.shared else 0
         if classes := members.classes:
-            weights = found.pop()
-            found = found if measure.of_classes else [classes.combined(part, weights) for part in found]
+            weights = sums.pop()
+            sums = sums if measure.of_classes else [classes.combined(part, weights) for part in sums]
             sets = Reweighting(replicates, classes.cells.code, classes.factors(weights))
         if measure.in_replicates:
             deviations.append(measure.in_replicates(survey, sets) - measure.estimate)
         else:
-            deviations.append(measure.deviation(*found) + shared)
+            deviations.append(measure.deviation(*sums) + shared)
     return np.stack(deviations, axis=-1).reshape(replicates.count, -1)
 
 
 def _linear_values(solved: Solved) -> Values:
     """Each group's influence values lie in its own rows, but for any that all groups share."""
-    own = GroupedValues.of(influences(solved), solved.groups, solved.survey.domain)
+    grouped = GroupedValues.of(influences(solved), solved.groups, solved.survey.domain)
     pairs = zip(solved.targets, solved.measures, strict=True)
     shared = {
         place: (when(target.member, item.shared[0]), np.nan_to_num(item.shared[1]))
@@ -86,22 +86,25 @@ def _linear_values(solved: Solved) -> Values:
     count = len(solved.members)
 
     def evaluate(batch: Batch) -> Array:
-        block = dense(own.evaluate(batch))
+        block = dense(grouped.evaluate(batch))
         for place, (value, multiples) in shared.items():
             block[:, place::count] += np.outer(batch[value], multiples)
         return block
 
-    inputs = (*own.inputs, *(value for value, _ in shared.values()))
-    return Values(own.width, own.where, inputs, evaluate, own.width) if shared else own
+    inputs = (*grouped.inputs, *(value for value, _ in shared.values()))
+    return Values(grouped.width, grouped.where, inputs, evaluate, grouped.width) if shared else grouped
 
 
 def _lonely(solved: Solved) -> Lonely | None:
     """Shared influence values reach every group's strata."""
     survey, members = solved.survey, [target.member for target in solved.targets]
-    lonely, own = survey.lonely(survey.domain, members, solved.groups), [not item.shared for item in solved.measures]
-    if lonely and not all(own) and len(lonely.psus) > 1 and (overall := survey.lonely(survey.domain, members)):
-        places = np.tile(np.arange(len(own)), solved.groups.size)
-        return lonely.where(np.array(own)[places], overall.take(places))
+    lonely, unshared = (
+        survey.lonely(survey.domain, members, solved.groups),
+        [not item.shared for item in solved.measures],
+    )
+    if lonely and not all(unshared) and len(lonely.psus) > 1 and (overall := survey.lonely(survey.domain, members)):
+        places = np.tile(np.arange(len(unshared)), solved.groups.size)
+        return lonely.where(np.array(unshared)[places], overall.take(places))
     return lonely
 
 
@@ -173,7 +176,7 @@ class Precision:
     low: Array
     high: Array
     linear_error: Array
-    """That of the measure: for a quantile, of the share at or below it."""
+    """The standard error of the measure: for a quantile, that of the share at or below it."""
     vector: Estimated
     scales: Array
     """Each estimate's kind of interval; see `Statistic.scale`."""
@@ -183,7 +186,7 @@ class Precision:
 
 
 def precision(solved: Solved, confidence: float, joint: bool) -> Precision:
-    """A domain without degrees of freedom has no interval, but keeps any standard error that its PSUs give."""
+    """Every estimate's standard error and interval. A domain without degrees of freedom may have just the error."""
     estimate = solved.table([item.estimate if item.shown is None else item.shown for item in solved.measures])
     whole = np.isfinite(solved.table([members.weight for members in solved.members]))
     estimate = np.where((solved.n > 0) & whole, estimate, np.nan)
@@ -215,7 +218,7 @@ def precision(solved: Solved, confidence: float, joint: bool) -> Precision:
     vector = vector.stretched(slopes)
     linear = standard_errors(vector.variances).reshape(known.shape)
     members = (
-        replace(own, df=df) for own, df in zip(solved.members, np.reshape(vector.df, known.shape).T, strict=True)
+        replace(part, df=df) for part, df in zip(solved.members, np.reshape(vector.df, known.shape).T, strict=True)
     )
     each = zip(solved.statistics, members, solved.measures, linear.T, strict=True)
     intervals = solved.together([statistic.bounds(*rest, confidence) for statistic, *rest in each])  # type: ignore[call-arg,arg-type]

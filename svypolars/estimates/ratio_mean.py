@@ -74,9 +74,9 @@ def estimate_ratio_mean(survey: Survey, request: RatioMean, confidence: float) -
     combined = isinstance(request.known, int | float | np.number)
     keys = [] if combined else [*map(columns.key, survey.sample.structure.strata)]
     sums = [sum_of(weight * value) for value in (ONE, u, x)]
-    found = survey.count(where, groups=keys, aggregates=sums)
-    whole = found if combined else survey.count(where)
-    classes, (size, top, bottom) = found.groups, (found.values[item] for item in sums)
+    domains = survey.count(where, groups=keys, aggregates=sums)
+    whole = domains if combined else survey.count(where)
+    classes, (size, top, bottom) = domains.groups, (domains.values[item] for item in sums)
     if not (whole.varies[0, 0] and np.isfinite(top + bottom).all() and bottom.all()):
         raise SurveyError(
             f"A ratio estimator needs finite values, a total of {request.auxiliary!r} other than 0 "
@@ -95,9 +95,8 @@ def estimate_ratio_mean(survey: Survey, request: RatioMean, confidence: float) -
     def replicas(replicates: Weights) -> Replicas:
         totals = replicates.totals(survey.engine, GroupedValues.of([ONE, u, x], classes, where))
         sizes, tops, bottoms = totals.reshape(len(totals), -1, 3).transpose(2, 0, 1)
-        return Replicas(
-            ratio((sizes * known * ratio(tops, bottoms)).sum(axis=1), sizes.sum(axis=1))[:, None] - estimate
-        )
+        estimates = ratio((sizes * known * ratio(tops, bottoms)).sum(axis=1), sizes.sum(axis=1))
+        return Replicas(estimates[:, None] - estimate)
 
     estimand = Estimand(
         np.array([estimate]), whole.df[0], influence, replicas, survey.lonely(where), lambda _: "the ratio estimator"
@@ -112,15 +111,7 @@ def estimate_ratio_mean(survey: Survey, request: RatioMean, confidence: float) -
         warn("The ratio estimator's domain has no degrees of freedom, so it has no interval.")
     value, error = vector.values, standard_errors(vector.variances)
     low, high = t_interval(value, error, vector.df, confidence)
-    frame = estimate_table(
-        ["ratio_mean"],
-        [request.column],
-        ["combined" if combined else "separate"],
-        estimate=value,
-        std_error=error,
-        conf_low=low,
-        conf_high=high,
-        df=np.asarray(vector.df),
-        n=whole.n,
-    )
+    numbers = {"estimate": value, "std_error": error, "conf_low": low, "conf_high": high, "df": np.asarray(vector.df)}
+    level = "combined" if combined else "separate"
+    frame = estimate_table(["ratio_mean"], [request.column], [level], **numbers, n=whole.n)
     return Estimates(Groups(()), frame, vector, confidence, "Estimates", pl.DataFrame({"scale": [""]}))

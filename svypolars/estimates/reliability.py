@@ -21,7 +21,7 @@ Rules = Iterator[tuple[str, str, Array]]
 
 
 def checked_reliability(standard: Reliability | None) -> Reliability | None:
-    """None, or a known standard."""
+    """The user's standard of reliability, which must be a known one or None."""
     return None if standard is None else chosen(standard, Reliability, "standard of reliability")
 
 
@@ -57,27 +57,27 @@ def evidence(solved: Solved) -> dict[str, Array]:
         y = target.values[0] if target.values else ONE
         other = when(compare(y * (1 - y), "!=", 0), 1.0)
         wanted.append([sum_of(when(target.member, part)) for part in (other, y, y * weight, y * weight * weight)])
-    aggregates = list(dict.fromkeys(item for own in wanted for item in own))
+    aggregates = list(dict.fromkeys(item for part in wanted for item in part))
     sums = survey.count(survey.domain, groups=solved.groups.keys, aggregates=aggregates).values
-    others, cases, total, squares = (solved.table([sums[item] for item in own]) for own in zip(*wanted, strict=True))
+    others, cases, total, squares = (solved.table([sums[item] for item in part]) for part in zip(*wanted, strict=True))
     binary, kinds = ~others.any(axis=0), np.array([statistic.kind for statistic in solved.statistics])
-    found = {
+    facts = {
         "is_share": (kinds == "poverty_rate") | (np.isin(kinds, ["proportion", "mean"]) & binary),
         "is_count": np.array([statistic.grows for statistic in solved.statistics]) & binary,
         "cases": cases,
         "effective": ratio(total**2, squares),
     }
-    return {name: np.broadcast_to(values, cases.shape).ravel().astype(float) for name, values in found.items()}
+    return {name: np.broadcast_to(values, cases.shape).ravel().astype(float) for name, values in facts.items()}
 
 
 def flags(numbers: pl.DataFrame, facts: pl.DataFrame) -> dict[str, pl.Series]:
-    """From a table of estimates and its `evidence`."""
+    """The columns of verdicts and reasons, for a table of estimates and its `evidence`."""
     estimate, error, df, n = numbers.select("estimate", "std_error", "df", "n").to_numpy().T
     is_share, is_count, cases, effective = facts.select("is_share", "is_count", "cases", "effective").to_numpy().T
     verdicts, reasons = np.full(len(n), None), np.full(len(n), "no standard for this statistic", dtype=object)
     for rows in (shares := np.flatnonzero(is_share == 1), np.flatnonzero(is_count == 1)):
-        own = estimate[rows], error[rows], df[rows]
-        rules = _of_shares(*own, n[rows]) if rows is shares else _of_counts(*own, cases[rows], effective[rows])
+        judged = estimate[rows], error[rows], df[rows]
+        rules = _of_shares(*judged, n[rows]) if rows is shares else _of_counts(*judged, cases[rows], effective[rows])
         verdicts[rows], reasons[rows] = "ok", None
         for verdict, reason, holds in reversed([*rules]):
             verdicts[rows[holds]], reasons[rows[holds]] = verdict, reason

@@ -28,7 +28,7 @@ class Solved:
     """The targets with their members and measures. Arrays have a row for each group and a column for each target."""
 
     survey: Survey
-    """It gains a column for each running total that is asked for."""
+    """The survey, which gains a column for each running total that is asked for."""
     groups: KeyTable
     cells: KeyTable
     """The groups, split by any standard's classes."""
@@ -101,13 +101,13 @@ def solve(survey: Survey, requested: Sequence[tuple[Statistic, Target]]) -> Solv
     aggregates = [_aggregates(survey, *pair) for pair in requested]
     conditions = list(dict.fromkeys(target.member for _, target in requested))
     wanted = list(dict.fromkeys(aggregate for part in aggregates for aggregate in part))
-    found = survey.count(
-        survey.domain, conditions, [*map(columns.key, survey.sample.groups)], wanted, [*map(columns.key, classes)]
-    )
+    keys = [*map(columns.key, survey.sample.groups)]
+    domains = survey.count(survey.domain, conditions, keys, wanted, [*map(columns.key, classes)])
     places = [conditions.index(target.member) for _, target in requested]
-    n, df, members = found.n[:, places], found.df[:, places], []
-    for place, ((_, target), own) in enumerate(zip(requested, aggregates, strict=True)):
-        weight, *rest = (found.values[aggregate] for aggregate in own)
+    n, df, varies = domains.n[:, places], domains.df[:, places], domains.varies[:, places]
+    groups, members = domains.groups, []
+    for at, ((_, target), asked) in enumerate(zip(requested, aggregates, strict=True)):
+        weight, *rest = (domains.values[aggregate] for aggregate in asked)
         totals, extremes = tuple(rest[: len(target.values)]), tuple(rest[len(target.values) :])
         if not np.isfinite(totals).all():
             raise SurveyError(
@@ -115,17 +115,13 @@ def solve(survey: Survey, requested: Sequence[tuple[Statistic, Target]]) -> Solv
             )
         split = None
         if standard:
-            parts = {value: found.in_cells[item] for value, item in zip((ONE, *target.values), own, strict=False)}
-            split = Classes.of(standard, found.groups, found.cells, parts)
+            parts = {value: domains.in_cells[item] for value, item in zip((ONE, *target.values), asked, strict=False)}
+            split = Classes.of(standard, groups, domains.cells, parts)
             weight, totals = split.combined(parts[ONE]), tuple(split.combined(parts[value]) for value in target.values)
-        members.append(
-            Members(target, found.groups, n[:, place], df[:, place], weight, totals, extremes, survey.weight, split)
-        )
+        members.append(Members(target, groups, n[:, at], df[:, at], weight, totals, extremes, survey.weight, split))
     statistics, rows = tuple(statistic for statistic, _ in requested), survey.engine.rows(survey.domain)
-    solved = Solved(
-        survey, found.groups, found.cells, statistics, tuple(members), (), n, df, found.varies[:, places], rows
-    )
-    measures = solved.together([statistic.measure(own) for statistic, own in zip(statistics, members, strict=True)])
+    solved = Solved(survey, groups, domains.cells, statistics, tuple(members), (), n, df, varies, rows)
+    measures = solved.together([statistic.measure(part) for statistic, part in zip(statistics, members, strict=True)])
     if standard:
         measures = solved.together([*map(Members.standardized, members, measures)])
     return replace(solved, measures=tuple(measures))

@@ -58,6 +58,6 @@ def targets_of(survey: Survey, requests: Sequence[Request]) -> Iterator[tuple[St
         True: dict(_all_levels(survey, [name for name, every in wanted if every])),
     }
     for statistic, names in requests:
-        own = {name: factors[every][name] for name, every in statistic.levels_of(names).items()}
-        for target in statistic.targets(survey.columns, names, own):
+        levels = {name: factors[every][name] for name, every in statistic.levels_of(names).items()}
+        for target in statistic.targets(survey.columns, names, levels):
             yield statistic, replace(target, term=statistic.name or target.term)

@@ -42,7 +42,7 @@ class Lifetimes:
 
     @classmethod
     def of(cls, columns: Columns, time: str, event: str, entry: str | None = None) -> Lifetimes:
-        """From the names of columns."""
+        """The lifetimes in the named columns."""
 
         def variable(name: str, value: Expr) -> Variable:
             return Variable(columns.title(name), value, columns.present(name), False)
@@ -57,7 +57,7 @@ class Lifetimes:
 
     @property
     def label(self) -> str:
-        """As a formula's response."""
+        """The columns' names, written as a formula's response."""
         return f"Surv({', '.join(item.label for item in (*self._times, self.event))})"
 
     @property
@@ -103,9 +103,9 @@ class Lifetimes:
                 remedy,
             )
         counts = {fault: sum_of(when(fault, 1.0)) for fault in faults}
-        found = engine.aggregate("check the times and events", [], counts.values(), where)
+        totals = engine.aggregate("check the times and events", [], counts.values(), where)
         for fault, (problem, shown, remedy) in faults.items():
-            if count := found[counts[fault]].sum():
+            if count := totals[counts[fault]].sum():
                 keys = engine.aggregate("find examples", [item.value for item in shown], [], where & fault, 4).keys
                 columns = [key.sort() if shown == [event] else key for key in keys]
                 texts = [
@@ -138,9 +138,9 @@ class Lifetimes:
     def numbers(self, times: Times) -> Array:
         """The user's times on the scale of the exits, sorted and without repeats."""
         given = times if isinstance(times, Iterable) and not isinstance(times, str) else [times]
-        if not len(found := np.unique([*map(self._number, given)])):
+        if not len(numbers := np.unique([*map(self._number, given)])):
             raise SurveyError("Give at least one time, or leave the times out for the whole curve.")
-        return found
+        return numbers
 
     def shown(self, times: Array) -> pl.Series:
         """The column `time` of a result: numbers, dates or timestamps."""
@@ -152,7 +152,7 @@ class Lifetimes:
         return series
 
     def levels(self, times: Array) -> pl.Series:
-        """The same as text."""
+        """The times as text, for the column `level` of a result."""
         shown = self.shown(times)
         return shown.cast(pl.String) if self.on_calendar else shown.cast(pl.String).str.strip_suffix(".0")
 

@@ -39,7 +39,7 @@ class ProductLimit:
 
     @classmethod
     def read(cls, survey: Survey, span: Span, where: Expr) -> ProductLimit:
-        """From one pass."""
+        """The curves of the rows where `where` holds, from one pass."""
         weight = survey.weight
 
         def update(state: list[Array] | None, batch: Batch) -> list[Array]:
@@ -111,6 +111,6 @@ class ProductLimit:
         values = Values(width, self.where, span.inputs, evaluate, 2, requires=span.timeline.groups.matched)
         tallies = replicates.totals(survey.engine, values)
         events = span.events(tallies)
-        found = _products(span, np.where(events != 0, ratio(events, span.at_risk(tallies)), 0.0))[:, slots]
+        curves = _products(span, np.where(events != 0, ratio(events, span.at_risk(tallies)), 0.0))[:, slots]
         present = np.add.reduceat((tallies[:, : span.size] != 0) | (events != 0), span.starts, axis=1) > 0
-        return np.where(present[:, span.segment[slots]], found, np.nan)
+        return np.where(present[:, span.segment[slots]], curves, np.nan)

@@ -63,39 +63,33 @@ class Timeline:
         strata: Sequence[Variable] = (),
         more: Array | None = None,
     ) -> Timeline:
-        """From one pass. Every segment also gets a slot for each of `more` times.
+        """The timeline of a domain, from one pass. Every segment also gets a slot for each of `more` times.
 
         Rows without weight have their slots too, since replicates may weight them.
         """
         weighted, exit_ = survey.weights.weighted, lifetimes.exit.value
         anyone = all_of(part for part in (where.args if where.op == "and" else (where,)) if part != weighted)
         ended = when(compare(lifetimes.event.value, "==", 1) & compare(Expr("abs", exit_), "<", np.inf), exit_, -np.inf)
-        keys, latest = (
-            [*groups.keys, *(item.value for item in strata)],
-            Aggregate("max", (when(where, exit_, -np.inf),)),
-        )
-        found = survey.engine.aggregate(
-            "find the event times",
-            [*keys, ended],
-            [latest, inside := sum_of(when(where, 1.0))],
-            anyone & groups.matched,
-        )
-        columns = found.keys[len(groups.keys) : -1]
-        tables = [groups, *(KeyTable.distinct([item.value], [own]) for item, own in zip(strata, columns, strict=True))]
+        keys = [*groups.keys, *(item.value for item in strata), ended]
+        latest, inside = Aggregate("max", (when(where, exit_, -np.inf),)), sum_of(when(where, 1.0))
+        totals = survey.engine.aggregate("find the event times", keys, [latest, inside], anyone & groups.matched)
+        columns = totals.keys[len(groups.keys) : -1]
+        tables = [groups, *(KeyTable.distinct([item.value], [key]) for item, key in zip(strata, columns, strict=True))]
         if math.prod(table.size for table in tables) >= 2**62:
             raise SurveyError("The strata have too many combinations. Give them as one column.")
-        parts = found.keys[: len(groups.keys)], *([own] for own in columns)
-        codes = [table.positions(part, found.size) for table, part in zip(tables, parts, strict=True)]
+        parts = totals.keys[: len(groups.keys)], *([key] for key in columns)
+        codes = [table.positions(part, totals.size) for table, part in zip(tables, parts, strict=True)]
         segments, segment = np.unique(_combined(tables, codes), return_inverse=True)
-        np.maximum.at(last := np.full(len(segments), -np.inf), segment, found[latest])
-        ends, more = found.keys[-1].to_numpy(), np.zeros(0) if more is None else more
+        np.maximum.at(last := np.full(len(segments), -np.inf), segment, totals[latest])
+        ends, more = totals.keys[-1].to_numpy(), np.zeros(0) if more is None else more
         times = np.unique(np.concatenate([ends[np.isfinite(ends)], more]))
         times = times[times > lifetimes.latest_tie(np.concatenate([[-np.inf], times[:-1]]))]
-        ranks, further = (_search(times, lifetimes.latest_tie(own)) for own in (ends, np.append(more, -np.inf)))
+        ranks, further = (_search(times, lifetimes.latest_tie(part)) for part in (ends, np.append(more, -np.inf)))
         everywhere = np.arange(len(segments))[:, None] * (len(times) + 1) + further
         slots = np.sort(np.concatenate([segment * (len(times) + 1) + ranks, everywhere.ravel()]))
-        factors = tuple(Factor(item, own, tuple(range(own.size))) for item, own in zip(strata, tables[1:], strict=True))
-        counts = np.bincount(segment, found[inside] * np.isfinite(ends))
+        pairs = zip(strata, tables[1:], strict=True)
+        factors = tuple(Factor(item, table, tuple(range(table.size))) for item, table in pairs)
+        counts = np.bincount(segment, totals[inside] * np.isfinite(ends))
         return cls(lifetimes, groups, factors, segments, times, slots[np.diff(slots, prepend=-1) > 0], last, counts)
 
     @cached_property
@@ -109,10 +103,10 @@ class Timeline:
         return np.searchsorted(self.keys, np.arange(len(self.segments) + 1) * (len(self.times) + 1))
 
     def segment_of(self, codes: Sequence[Array]) -> Array:
-        """From positions in the `tables`; −1 for a combination that has no rows."""
+        """The segments at some positions in the `tables`; −1 for a combination that has no rows."""
         combined = _combined(self.tables, codes)
-        found = _search(self.segments, combined) - 1
-        return np.where(self.segments[found] == combined, found, -1)
+        segment = _search(self.segments, combined) - 1
+        return np.where(self.segments[segment] == combined, segment, -1)
 
     def slot_of(self, segment: Array, times: Array) -> Array:
         """The last slot of each segment that is not after its time."""
@@ -125,9 +119,9 @@ class Timeline:
         """Each row's slot for its entry or its exit."""
 
         def find(rows: Batch) -> Array:
-            alone = len(self.segments) == 1
-            segment = np.zeros(1, np.intp) if alone else self.segment_of([rows.codes(own.code) for own in self.tables])
-            return self.slot_of(segment, rows[time])
+            if len(self.segments) == 1:
+                return self.slot_of(np.zeros(1, np.intp), rows[time])
+            return self.slot_of(self.segment_of([rows.codes(table.code) for table in self.tables]), rows[time])
 
         return batch.derived((self, time), find)
 
@@ -197,9 +191,9 @@ class Span:
     def places(self, batch: Batch) -> Places:
         """Where some rows enter and leave."""
         if self not in batch.memo:
-            line, own = self.timeline, self.timeline.lifetimes
-            exits, events = line.slots(batch, own.exit.value) - self.offset, batch[own.event.value] == 1
-            entries = line.slots(batch, own.entry.value) - self.offset if own.entry else None
+            line, lifetimes = self.timeline, self.timeline.lifetimes
+            exits, events = line.slots(batch, lifetimes.exit.value) - self.offset, batch[lifetimes.event.value] == 1
+            entries = line.slots(batch, lifetimes.entry.value) - self.offset if lifetimes.entry else None
             batch.memo[self] = Places(entries, exits, events, exits + self.size * events)
         return batch.memo[self]
 

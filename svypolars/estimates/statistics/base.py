@@ -26,7 +26,7 @@ class _ByKind(ABCMeta):
         if cls is not Statistic:
             return super().__call__(*values, **named)
         named |= dict(zip(("kind", "columns", "denominators", "probabilities", "interval"), values, strict=False))
-        kinds = {kind.kind: kind for own in Statistic.__subclasses__() for kind in (own, *own.__subclasses__())}
+        kinds = {kind.kind: kind for child in Statistic.__subclasses__() for kind in (child, *child.__subclasses__())}
         chosen = kinds[one_of(named.pop("kind", None), kinds, "statistic")]
         return chosen(**{item.name: named[item.name] for item in fields(chosen) if named.get(item.name)})
 
@@ -42,7 +42,7 @@ class Statistic(metaclass=_ByKind):
     interval: str | None = field(default=None, kw_only=True)
 
     kind: ClassVar[str]
-    """Its name in results."""
+    """The statistic's name in results."""
     grows: ClassVar[bool] = False
     """Whether it grows with the population, as a total does."""
     is_ordered: ClassVar[bool] = False
@@ -59,7 +59,7 @@ class Statistic(metaclass=_ByKind):
 
     @property
     def scale(self) -> str:
-        """Its kind of interval, unless that is symmetric: one of `SCALES`, or a `ProportionInterval`."""
+        """The kind of interval, unless that is symmetric: one of `SCALES`, or a `ProportionInterval`."""
         return ""
 
     def alias(self, name: str) -> Self:

@@ -37,9 +37,9 @@ class Std(Statistic):
 
     def measure(self, members: Members) -> Steps[Measure]:
         y, inflation = members.centred(), ratio(members.n, members.n - 1)
-        found = yield from members.smooth([y, y * y], lambda mean, square: np.sqrt(inflation * (square - mean**2)))
+        measure = yield from members.smooth([y, y * y], lambda mean, square: np.sqrt(inflation * (square - mean**2)))
         # Where the values are all equal, rounding can leave the variance below 0.
-        return replace(found, estimate=np.where(members.n > 1, np.nan_to_num(found.estimate), np.nan))
+        return replace(measure, estimate=np.where(members.n > 1, np.nan_to_num(measure.estimate), np.nan))
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,7 @@ from svypolars.limits import finite
 
 @dataclass(frozen=True, eq=False)
 class Quantile(Statistic):
-    """Its variance is that of the share at or below it, whose interval is mapped back to the values."""
+    """A quantile. The interval of the share at or below it is mapped back to the values, as Woodruff's is."""
 
     probabilities: tuple[float, ...] = (0.5,)
     kind = "quantile"
@@ -30,10 +30,10 @@ class Quantile(Statistic):
         return [replace(self.target(columns, names), level=f"{p:.12g}", argument=p) for p in self.probabilities]
 
     def measure(self, members: Members) -> Steps[Measure]:
-        (found,) = yield from members.quantiles(members.target.argument)
-        below = when(compare(members.target.values[0], "<=", members.each(found)), 1.0)
+        (quantile,) = yield from members.quantiles(members.target.argument)
+        below = when(compare(members.target.values[0], "<=", members.each(quantile)), 1.0)
         (total,) = yield from members.sums(below)
-        return replace(members.ratio(below, total), shown=found)
+        return replace(members.ratio(below, total), shown=quantile)
 
     def bounds(self, members: Members, measure: Measure, error: Array, confidence: float) -> Steps[Interval]:
         """The standard error is the interval's length over twice the critical value."""
@@ -43,9 +43,9 @@ class Quantile(Statistic):
         at_end = np.isnan(error) & (measure.estimate > 1 - 1e-12) & (members.df > 0) & (members.n > 1)
         below = np.where(at_end, ((1 - confidence) / 2) ** (1 / np.maximum(members.n, 1)), below)
         low, high = yield from members.quantiles(below, above)
-        own = (high - low) / (2 * critical)
+        std_error = (high - low) / (2 * critical)
         # A quantile falls as the share below a fixed point rises.
-        return Interval(own, low, high, -np.where(error == 0, 0.0, ratio(own, error)))
+        return Interval(std_error, low, high, -np.where(error == 0, 0.0, ratio(std_error, error)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -69,9 +69,9 @@ class _Curves:
     def bounds(self, slots: Array, error: Array, df: Array | float) -> Array:
         """At 1 or 0 there is no variance to go by, so the bound is that of a share of `sizes` rows."""
         share, df, n = self.limit.survival[slots], df + np.zeros(len(slots)), self.sizes(slots)
-        found, ends = np.array(survival_interval(share, error, df, self.confidence)), (share == 0) | (share == 1)
-        found[:, ends] = proportion_interval("logit", share[ends], error[ends], df[ends], n[ends], self.confidence)
-        return found
+        bounds, ends = np.array(survival_interval(share, error, df, self.confidence)), (share == 0) | (share == 1)
+        bounds[:, ends] = proportion_interval("logit", share[ends], error[ends], df[ends], n[ends], self.confidence)
+        return bounds
 
     def sizes(self, slots: Array) -> Array:
         """Peto's effective size: the rows at risk, over the curve just before. A curve at 0 keeps that of its fall."""
@@ -110,18 +110,8 @@ class _Curves:
         facts = pl.DataFrame({"scale": ["survival" * (statistic == "survival")] * count})
         distinct, places = np.unique(slots, return_inverse=True)
         members, vector = [self.lifetimes.present] * count, replace(vector, values=numbers[0])
-        return Part(
-            self.survey,
-            frame.with_columns(**more),
-            facts,
-            vector,
-            self.domains.groups,
-            group,
-            members,
-            self.estimand(distinct),
-            places,
-            slopes,
-        )
+        table, estimand = frame.with_columns(**more), self.estimand(distinct)
+        return Part(self.survey, table, facts, vector, self.domains.groups, group, members, estimand, places, slopes)
 
     def points(self, slots: Array, times: Array, joint: bool) -> Part:
         """Null beyond the last time observed, unless the curve has reached 0."""
@@ -137,9 +127,8 @@ class _Curves:
         error = standard_errors(vector.variances)
         numbers = np.array([share, error, *self.bounds(slots, error, vector.df)]) * known
         at_end = np.where((share == 0) | (share == 1), allowance(np.nan_to_num(self.sizes(slots))), 0.0)
-        return self.part(
-            "survival", self.lifetimes.levels(times), slots, numbers, times, slopes, replace(vector, allowance=at_end)
-        )
+        vector = replace(vector, allowance=at_end)
+        return self.part("survival", self.lifetimes.levels(times), slots, numbers, times, slopes, vector)
 
     def quantiles(self, steps: Array, shares: Sequence[float]) -> Part:
         """The first times at which the curve and its band fall to 1 − share (Brookmeyer and Crowley 1982)."""
@@ -158,17 +147,18 @@ class _Curves:
                 "since the curve or its band does not fall that far."
             )
         df = np.asarray(curve.df)[place]
-        own = (high - low) / (2 * t_critical(self.confidence, df))
-        if (tied := (own == 0) & ((error[place] > 0) | (lines[0, place] == 0))).any():
+        spread = (high - low) / (2 * t_critical(self.confidence, df))
+        if (tied := (spread == 0) & ((error[place] > 0) | (lines[0, place] == 0))).any():
             warn(
                 f"A quantile of survival has no standard error{self.place(group[tied])}, since so many events are tied "
                 "there that its whole interval is that one time."
             )
-        own = np.where(tied, np.nan, own)
+        spread = np.where(tied, np.nan, spread)
         # The quantiles are correlated as the curves are there.
-        slopes, vector = np.where(error[place] == 0, 0 * own, ratio(own, error[place])), Estimated((), time, own**2, df)
+        slopes = np.where(error[place] == 0, 0 * spread, ratio(spread, error[place]))
+        vector = Estimated((), time, spread**2, df)
         levels = pl.Series([f"{share:.12g}" for share in shares] * len(starts))
-        return self.part("survival_quantile", levels, slots, np.array([time, own, low, high]), time, slopes, vector)
+        return self.part("survival_quantile", levels, slots, np.array([time, spread, low, high]), time, slopes, vector)
 
     def place(self, groups: Array) -> str:
         table = self.domains.groups
@@ -239,18 +229,17 @@ class Survival(Statistic):
         steps[span.starts[quiet]] = True
         slots = np.flatnonzero(steps)
         if self.quantiles:
-            found = curves.quantiles(slots, self.quantiles)
+            part = curves.quantiles(slots, self.quantiles)
         elif times is not None:
-            found = curves.points(span.slots_at(times).ravel(), np.tile(times, len(span.starts)), joint)
+            part = curves.points(span.slots_at(times).ravel(), np.tile(times, len(span.starts)), joint)
         else:
             # A curve without events has one row, at its last exit.
             ends = np.where(quiet[span.segment[slots]], span.last[span.segment[slots]], span.times[slots])
-            found = curves.points(slots, ends, joint)
+            part = curves.points(slots, ends, joint)
             unknown = pl.Series(quiet[span.segment[slots]])
-            found = replace(
-                found, table=found.table.with_columns(pl.when(~unknown).then(pl.col("^at_risk.*$")).name.keep())
-            )
-        return replace(found, table=found.table.with_columns(term=pl.lit(self.name))) if self.name else found
+            at_risk = pl.when(~unknown).then(pl.col("^at_risk.*$")).name.keep()
+            part = replace(part, table=part.table.with_columns(at_risk))
+        return replace(part, table=part.table.with_columns(term=pl.lit(self.name))) if self.name else part
 
 
 def survival(

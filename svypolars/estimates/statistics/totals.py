@@ -39,7 +39,7 @@ class Total(Statistic):
 
     def measure(self, members: Members) -> Measure:
         (value,), (estimate,) = members.target.values, members.totals
-        return Measure(estimate, value, 1.0, (value,), lambda found: found - estimate)
+        return Measure(estimate, value, 1.0, (value,), lambda total: total - estimate)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class Count(Total):
         return sample, [()]
 
     def measure(self, members: Members) -> Measure:
-        return Measure(members.weight, ONE, 1.0, (ONE,), lambda found: found - members.weight)
+        return Measure(members.weight, ONE, 1.0, (ONE,), lambda total: total - members.weight)
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,15 +41,17 @@ def _read_means(survey: Survey, names: Sequence[str], where: Expr, instead: Sequ
     numbers = instead or [*map(columns.number, names)]
     where &= all_of(map(columns.present, names))
     sums = [sum_of(survey.weight * value) for value in (ONE, *numbers)]
-    found = survey.count(where, aggregates=list(dict.fromkeys(sums)))
-    weight, *totals = (found.values[item][0] for item in sums)
-    if not found.n.any() or not np.isfinite(totals).all():
-        problem = "have infinite values" if found.n.any() else "have no complete row in the domain"
+    domains = survey.count(where, aggregates=list(dict.fromkeys(sums)))
+    weight, *totals = (domains.values[item][0] for item in sums)
+    if not domains.n.any() or not np.isfinite(totals).all():
+        problem = "have infinite values" if domains.n.any() else "have no complete row in the domain"
         raise SurveyError(f"{listing(map(columns.title, names))} {problem}.")
     means = np.array(totals) / weight
     centred = [number - mean for number, mean in zip(numbers, means, strict=True)]
     values = GroupedValues.of([ONE, *centred], KeyTable(), where)
-    return _CompleteRows(means, values, np.array([weight, *np.zeros(len(names))]), int(found.n[0, 0]), found.tested_df)
+    return _CompleteRows(
+        means, values, np.array([weight, *np.zeros(len(names))]), int(domains.n[0, 0]), domains.tested_df
+    )
 
 
 @pooled
@@ -179,7 +181,7 @@ def _between_groups(survey: Survey, data: _CompleteRows, by: str, null: float, e
 
 @pooled
 def groups_test(survey: Survey, name: str, by: str, null: float = 0.0, *, exactly_two: bool = False) -> HypothesisTest:
-    """That the groups' means are equal, or that two differ by `null`."""
+    """The test that the groups' means are equal, or that two differ by `null`."""
     data = _read_means(survey, [name], survey.domain & survey.columns.present(by))
     test, title = _between_groups(survey, data, by, null, exactly_two), survey.columns.title(name)
     return HypothesisTest(f"Difference in the mean of {title!r}", test, data.n, _about="difference", _null=null)

@@ -17,7 +17,7 @@ from svypolars.variances.estimand import Estimand, Influence, Replicas
 from svypolars.variances.estimators import estimate
 
 Smooth = Callable[[Array], Array]
-"""From totals, with a row for each set of weights, to a result for each."""
+"""Takes totals with a row for each set of weights, and gives a result for each set."""
 
 
 def _jacobian(function: Smooth, totals: Array, errors: Array) -> Array:

@@ -33,18 +33,17 @@ def standardized_test(
     pairs = [title] if by is None else levels_to_compare(survey, by, where, exactly_two)[1]
     survey = replace(survey.by(groups), domain=where)
     kinds = [Proportion] if shares else [Mean, Variance]
-    found = compute(survey, [(kind((name,)), (name,)) for kind in kinds], Options(joint=True))
-    table, count = found.tidy(), len(pairs) + len(groups)
-    values, n = found._vector.values.reshape(count, -1), table["n"].to_numpy().reshape(count, -1)[:, 0]
+    estimates = compute(survey, [(kind((name,)), (name,)) for kind in kinds], Options(joint=True))
+    table, count = estimates.tidy(), len(pairs) + len(groups)
+    values, n = estimates._vector.values.reshape(count, -1), table["n"].to_numpy().reshape(count, -1)[:, 0]
     if np.isnan(values[:, 0]).any():
         raise SurveyError(f"{title!r} cannot be tested, since a group lacks a class of the standard.")
     pooled, each = n @ np.nan_to_num(values) / n.sum(), np.eye(values.shape[1])
-    pick, unit = (
-        (each[1:], np.diag(pooled[1:]) - np.outer(pooled[1:], pooled[1:])) if shares else (each[:1], pooled[1:, None])
-    )
+    pick = each[1:] if shares else each[:1]
+    unit = np.diag(pooled[1:]) - np.outer(pooled[1:], pooled[1:]) if shares else pooled[1:, None]
     differences = np.eye(count)[1:] - np.eye(count)[0] if groups else np.eye(1)
     terms = [f"{pair}: {level}" for pair in pairs for level in table["level"][1 : len(pooled)]] if shares else pairs
-    vector = found._vector.combined(np.kron(differences, pick), terms)
+    vector = estimates._vector.combined(np.kron(differences, pick), terms)
     whiten = whitener(np.kron(differences / n @ differences.T, unit))
     perturb = no_perturbation("the estimates are standardized, or their variance is bias-reduced")
     tested, df = replace(vector, values=vector.values - null), survey.count(where).tested_df

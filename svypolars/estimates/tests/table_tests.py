@@ -38,8 +38,8 @@ def _read_table(survey: Survey, names: Sequence[str]) -> _Table:
     if len(set(names)) < len(names):
         raise SurveyError("A test of independence needs two different columns.")
     where = survey.domain & all_of(map(survey.columns.present, names))
-    found = survey.count(where)
-    if not found.n.any():
+    domains = survey.count(where)
+    if not domains.n.any():
         raise SurveyError(f"{listing(map(survey.columns.title, names))} have no complete row in the domain.")
     factors = list(factors_of(survey, names, where).values())
     shape = [factor.table.size for factor in factors]
@@ -50,7 +50,7 @@ def _read_table(survey: Survey, names: Sequence[str]) -> _Table:
     values = GroupedValues.of([ONE], KeyTable.distinct([factor.variable.value for factor in factors], levels), where)
     labels = [[f"{factor.variable.label}[{label}]" for _, label in factor.labelled()] for factor in factors]
     totals = survey.weights.totals(survey.engine, values)[0]
-    return _Table(labels, values, totals, int(found.n[0, 0]), found.tested_df)
+    return _Table(labels, values, totals, int(domains.n[0, 0]), domains.tested_df)
 
 
 def _shares(totals: Array) -> Array:
