@@ -8,7 +8,6 @@ import numpy as np
 
 from svypolars.engines.base import COUNT, Aggregate, sum_of
 from svypolars.errors import chosen, flag, warn
-from svypolars.estimates.precision import warn_about
 from svypolars.estimates.solving import Solved
 from svypolars.expressions.tree import when
 from svypolars.inference.arrays import Array, ratio
@@ -55,7 +54,7 @@ def design_effects(solved: Solved, error: Array, deff: Deff) -> Array:
             warn(f"No design effects: the weights average about 1 or less, so they count no population. {_INSTEAD}.")
             return error * np.nan
         too_light = (weight - solved.n <= 1e-9 * solved.n) & (solved.n > 0)
-        warn_about(solved, too_light, f"a design effect needs weights that sum to more than n. {_INSTEAD}")
+        solved.warn_about(too_light, f"a design effect needs weights that sum to more than n. {_INSTEAD}")
         unsampled = np.where(too_light, np.nan, weight - solved.n)
     divisor = solved.table([measure.divisor for measure in solved.measures])
     return ratio(error**2, ratio(unsampled * spread, (solved.n - 1) * divisor**2))

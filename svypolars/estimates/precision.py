@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import get_args
 
 import numpy as np
 
-from svypolars.engines.base import sum_of
 from svypolars.engines.folds import Batch
-from svypolars.errors import listing, warn
+from svypolars.estimates.hidden_errors import hidden_errors
 from svypolars.estimates.measures import Reweighting
 from svypolars.estimates.solving import Solved
-from svypolars.expressions.tree import ONE, Expr, compare, when
+from svypolars.expressions.tree import ONE, Expr, when
 from svypolars.inference.arrays import Array, ratio
-from svypolars.inference.intervals import ProportionInterval, allowance, proportion_interval, standard_errors
+from svypolars.inference.intervals import allowance, proportion_interval, standard_errors
 from svypolars.inference.vector import Estimated
 from svypolars.rows.matrices import dense
 from svypolars.rows.values import GroupedValues, Values
 from svypolars.survey.lonely import Lonely
-from svypolars.variances.certainty import hides_units, is_census, ranges
 from svypolars.variances.estimand import Estimand, Influence, RatioOf, Ratios, Replicas
 from svypolars.variances.estimators import estimate as estimate_variance
 from svypolars.variances.estimators import without_variance
@@ -27,22 +24,6 @@ from svypolars.weighting.chain import Weights
 
 # A standard error below this share of its estimate is the rounding of a constant.
 _LAST_DIGITS = 1e-15
-# Below this share, it is worth a pass to see whether the rows vary at all.
-_SUSPECT = 1e-13
-
-
-def describe(solved: Solved, position: int) -> str:
-    """One estimate, for a message."""
-    group, place = divmod(position, len(solved.members))
-    name = solved.members[place].target.name
-    return name + (f" in group {solved.groups.label(group)!r}" if solved.groups.keys else "")
-
-
-def warn_about(solved: Solved, marked: Array, why: str) -> None:
-    """Say why the marked estimates have nulls."""
-    if marked.any():
-        names = listing(dict.fromkeys(describe(solved, at) for at in np.flatnonzero(marked).tolist()), 3, quoted=False)
-        warn(f"Nulls for {names}: {why}.")
 
 
 def influences(solved: Solved) -> list[Expr]:
@@ -111,16 +92,13 @@ def _lonely(solved: Solved) -> Lonely | None:
 def _estimand(solved: Solved, usable: Array) -> Estimand:
     """Every target's measure in every group. Only the `usable` ones are worth a warning."""
     measures, grows = solved.measures, solved.table([statistic.grows for statistic in solved.statistics]).ravel()
-    values, divisors = (
-        solved.table(part).ravel() for part in zip(*((item.estimate, item.divisor) for item in measures), strict=True)
-    )
+    values = solved.table([item.estimate for item in measures]).ravel()
+    divisors = solved.table([item.divisor for item in measures]).ravel()
 
     def influence() -> Influence:
         ratios = [
-            RatioOf(members.target.member, measure.influence, measure.by)
-            if measure.by and not members.classes
-            else None
-            for members, measure in zip(solved.members, measures, strict=True)
+            RatioOf(members.target.member, item.influence, item.by) if item.by and not members.classes else None
+            for members, item in zip(solved.members, measures, strict=True)
         ]
         return Influence(_linear_values(solved), ratio(1.0, divisors), [Ratios(solved.groups, ratios)])
 
@@ -131,40 +109,10 @@ def _estimand(solved: Solved, usable: Array) -> Estimand:
         return Replicas(_replicate_deviations(solved, replicates), np.abs(sizes))
 
     def name(at: int) -> str | None:
-        return describe(solved, at) if usable.flat[at] else None
+        return solved.describe(at) if usable.flat[at] else None
 
-    return Estimand(
-        values, solved.df.ravel(), influence, replicas, _lonely(solved) if usable.any() else None, name, grows
-    )
-
-
-def _without_spread(solved: Solved, suspect: Array) -> tuple[Array, Array]:
-    """Of the estimates that show no variance: those whose rows all have one influence value, and those in one unit."""
-    if not suspect.any() or is_census(survey := solved.survey):
-        return suspect & False, suspect & False
-    places, (flat, alone) = np.flatnonzero(suspect.any(axis=0)).tolist(), np.zeros((2, *suspect.shape), bool)
-    values = [(solved.targets[place].member, solved.measures[place].influence) for place in places]
-    seen = ranges(survey, survey.domain, solved.groups.keys, values)
-    for column, place in enumerate(places):
-        least, most, measure = seen.least[:, column], seen.most[:, column], solved.measures[place]
-        if solved.statistics[place].grows:
-            flat[:, place] = (least == 0) & (most == 0)
-        else:
-            size = np.abs(ratio(measure.estimate * measure.divisor, solved.members[place].weight))
-            flat[:, place], alone[:, place] = most - least <= _SUSPECT * size, seen.in_one_unit[:, column]
-    return suspect & flat & ~alone, suspect & alone
-
-
-def _shares_at_an_end(solved: Solved, flat: Array, estimate: Array) -> Array:
-    """The shares among the `flat` estimates. A mean is one if its column holds only 0 and 1, in all the data."""
-    at_end, kinds = flat & ((estimate == 0) | (np.abs(estimate - 1) < _SUSPECT)), solved.statistics
-    is_share = np.array([kind.scale in get_args(ProportionInterval) for kind in kinds])
-    if means := [place for place, kind in enumerate(kinds) if kind.kind == "mean" and at_end[:, place].any()]:
-        pairs = ((solved.targets[place].member, solved.targets[place].values[0]) for place in means)
-        others = [sum_of(when(member & compare(y * (1 - y), "!=", 0), 1.0)) for member, y in pairs]
-        counts = solved.survey.engine.aggregate("see whether the values are 0 and 1", [], others)
-        is_share[means] = [not counts[other].any() for other in others]
-    return at_end & is_share
+    lonely = _lonely(solved) if usable.any() else None
+    return Estimand(values, solved.df.ravel(), influence, replicas, lonely, name, grows)
 
 
 @dataclass(frozen=True)
@@ -192,57 +140,35 @@ def precision(solved: Solved, confidence: float, joint: bool) -> Precision:
     estimate = np.where((solved.n > 0) & whole, estimate, np.nan)
     known = np.isfinite(estimate)
     usable = known & (solved.varies | np.array([statistic.grows for statistic in solved.statistics]))
-    warn_about(solved, solved.n == 0, "no row has a value")
-    warn_about(solved, ~whole & (solved.n > 0), "a class of the standard has no rows there. Merge classes or groups")
+    solved.warn_about(solved.n == 0, "no row has a value")
+    solved.warn_about(~whole & (solved.n > 0), "a class of the standard has no rows there. Merge classes or groups")
     reasons = np.array([statistic.undefined for statistic in solved.statistics])
     for reason in dict.fromkeys(reasons):
-        warn_about(solved, ~known & whole & (solved.n > 0) & (reasons == reason), reason)
-    warn_about(solved, known & (solved.df <= 0), "there are no degrees of freedom, since no stratum has it in two PSUs")
+        solved.warn_about(~known & whole & (solved.n > 0) & (reasons == reason), reason)
+    solved.warn_about(known & (solved.df <= 0), "there are no degrees of freedom, since no stratum has it in two PSUs")
     estimand = _estimand(solved, usable)
     vector = estimate_variance(solved.survey, estimand, joint) if usable.any() else without_variance(estimand, joint)
     variances = np.where(usable.ravel(), vector.variances, np.nan)
-    warn_about(solved, usable & np.isnan(variances).reshape(known.shape), "all their strata have only one PSU")
-    still = (np.abs(variances) <= np.square(_SUSPECT * np.abs(vector.values).clip(1))).reshape(known.shape)
-    # An adjustment moves the replicates' weights within a unit, which gives its rows a variance far too small.
-    is_masked = hides_units(solved.survey) and bool(solved.survey.weights.steps)
-    flat, alone = _without_spread(solved, still | (usable & is_masked))
-    if vector.draws is not None:  # Every replicate that could have moved such an estimate has lost it.
-        alone |= still & ~flat & np.isnan(vector.draws.deviations).any(axis=0).reshape(known.shape)
-    at_end = _shares_at_an_end(solved, flat, estimate)
-    warn_about(solved, alone | (known & ~usable & (solved.df > 0)), "all their rows lie in one sampling unit")
-    warn_about(
-        solved, flat & ~at_end, "their values do not vary, or none lies beyond, so the sample cannot show the error"
-    )
+    solved.warn_about(usable & np.isnan(variances).reshape(known.shape), "all their strata have only one PSU")
+    hidden, at_end = hidden_errors(solved, vector, variances.reshape(known.shape), estimate, usable)
     kept = np.abs(variances) > np.square(_LAST_DIGITS * vector.values)
-    slopes = np.where((alone | (flat & ~at_end)).ravel() | np.isnan(variances), np.nan, kept)
+    slopes = np.where(hidden.ravel() | np.isnan(variances), np.nan, kept)
     vector = vector.stretched(slopes)
     linear = standard_errors(vector.variances).reshape(known.shape)
-    members = (
-        replace(part, df=df) for part, df in zip(solved.members, np.reshape(vector.df, known.shape).T, strict=True)
-    )
+    df = np.reshape(vector.df, known.shape)
+    members = (replace(part, df=column) for part, column in zip(solved.members, df.T, strict=True))
     each = zip(solved.statistics, members, solved.measures, linear.T, strict=True)
     intervals = solved.together([statistic.bounds(*rest, confidence) for statistic, *rest in each])  # type: ignore[call-arg,arg-type]
     error, low, high, slope = map(solved.table, zip(*intervals, strict=True))
     scales = np.tile(np.array([statistic.scale for statistic in solved.statistics], dtype=object), (len(known), 1))
     if at_end.any():
-        df, scales[at_end & (scales == "")] = np.reshape(vector.df, known.shape)[at_end], "wald"
+        df, n, scales[at_end & (scales == "")] = df[at_end], solved.n[at_end], "wald"
         estimate[at_end], error[at_end] = estimate[at_end].round(), np.where(df > 0, 0.0, np.nan)
-        low[at_end], high[at_end] = proportion_interval(
-            "wald", estimate[at_end], error[at_end], df, solved.n[at_end], confidence
-        )
+        low[at_end], high[at_end] = proportion_interval("wald", estimate[at_end], error[at_end], df, n, confidence)
         vector = replace(vector, allowance=np.where(at_end, allowance(solved.n), 0.0).ravel())
     beyond = np.isnan(error) & ~np.isnan(linear) & (solved.df > 0)
-    warn_about(solved, beyond, "the interval runs past the least or greatest value")
+    solved.warn_about(beyond, "the interval runs past the least or greatest value")
     vector = vector.stretched(slope.ravel()) if joint else replace(vector, vcov=np.square(error).ravel())
     names = [target.term for target in solved.targets] * solved.groups.size
-    return Precision(
-        estimate,
-        error,
-        low,
-        high,
-        linear,
-        replace(vector, names=names, values=estimate.ravel()),
-        scales,
-        estimand,
-        slopes * slope.ravel(),
-    )
+    vector = replace(vector, names=names, values=estimate.ravel())
+    return Precision(estimate, error, low, high, linear, vector, scales, estimand, slopes * slope.ravel())

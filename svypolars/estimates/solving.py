@@ -11,7 +11,7 @@ import numpy as np
 from svypolars.engines.base import Aggregate, Rows, sum_of
 from svypolars.engines.passes import side_by_side
 from svypolars.engines.searches import Search, find
-from svypolars.errors import SurveyError, changed_data
+from svypolars.errors import SurveyError, changed_data, listing, warn
 from svypolars.estimates.measures import Measure, Members, RunningTotals, Steps, Target
 from svypolars.estimates.standardization import Classes
 from svypolars.estimates.statistics.base import Statistic
@@ -59,6 +59,18 @@ class Solved:
         if not np.isfinite(totals).all():
             raise changed_data()
         return totals
+
+    def describe(self, position: int) -> str:
+        """What a message calls one estimate."""
+        group, place = divmod(position, len(self.members))
+        name = self.members[place].target.name
+        return name + (f" in group {self.groups.label(group)!r}" if self.groups.keys else "")
+
+    def warn_about(self, marked: Array, why: str) -> None:
+        """Say why the marked estimates have nulls."""
+        if marked.any():
+            names = dict.fromkeys(map(self.describe, np.flatnonzero(marked).tolist()))
+            warn(f"Nulls for {listing(names, 3, quoted=False)}: {why}.")
 
     def _running(self, request: RunningTotals) -> list[Expr]:
         self.survey, columns = self.survey.with_running(request.values, request.order, self.groups.code)
