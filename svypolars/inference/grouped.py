@@ -96,7 +96,9 @@ class Groups:
     def beside(self, frame: pl.DataFrame) -> pl.DataFrame:
         """A table with a row for each entry: the group columns come first, and any `grouping` last."""
         if self.grouping is not None:
-            frame = frame.with_columns(pl.Series(GROUPING, self.grouping, pl.Int64))
+            # A user's column of that name gives way, as a group column does.
+            bits = pl.Series(GROUPING, self.grouping, pl.Int64).to_frame()
+            frame = with_groups({column.name: column for column in frame.get_columns()}, bits)
         return with_groups({column.name: column for column in self.columns}, frame)
 
     def stack(self, tables: Mapping[int, pl.DataFrame]) -> pl.DataFrame:
@@ -209,7 +211,8 @@ class GroupedTest(Grouped[HypothesisTest]):
     """A test for each group, with the methods of `HypothesisTest`. `tests[key]` is one group's own test."""
 
     def _heading(self) -> str:
-        return f"{next(iter(self._results.values()))._title}, {super()._heading().replace('By', 'by', 1)}"
+        groups = listing(column.name for column in self._groups.columns)
+        return f"{next(iter(self._results.values()))._title}, within each group of {groups}"
 
     def _parts(self) -> list[Part]:
         rows = self._groups.each({place: test._verdict for place, test in self._results.items()}, "test")

@@ -225,13 +225,14 @@ class CrossTab(Report):
                 rows.append(Row("n", [f"{size:,}" for size in whole(np.append(n.sum(axis=0), n.sum()))], depth))
         base = {None: "the whole table", 0: "each row", 1: "each column"}[self._within]
         notes = [f"Weighted percentage of {base} ({100 * self._confidence:g}% confidence interval); n is unweighted."]
-        notes.append(
-            "p-values are from Rao and Scott's F test."
-            if count
-            else f"Rao and Scott's F test: p {p_words(self._p_values[0])}."
-        )
+        notes.append("p-values are from Rao and Scott's F test." if count else self._test_note)
         notes += [*pooling_notes(pooled_count(survey, self._table)), *legends(self._table), *gap_notes(rows)]
         return Sheet(self._title, first, [*((second, level) for level in across), ("", "n")], rows, notes)
+
+    @property
+    def _test_note(self) -> str:
+        """The footnote that gives the p-value of a table without groups."""
+        return f"Rao and Scott's F test: p {p_words(self._p_values[0])}."
 
     @property
     def _title(self) -> str:
