@@ -9,6 +9,7 @@ import polars as pl
 
 from svypolars.charts.content import (
     captioned,
+    with_subtotals_named,
 )
 from svypolars.charts.layouts import Look, axis_of, interval_rows
 from svypolars.equations.fits.fit import Fit
@@ -52,6 +53,7 @@ def plot_coefficients(
     if not isinstance(fit, Fit | GroupedFit):
         raise SurveyError("plot_coefficients takes a fit, such as the result of glm.")
     table, words = fit.tidy(confidence=confidence, exponentiate=exponentiate), dict[str, Wording]()
+    table = with_subtotals_named(table)
     for member in [fit[key] for key in fit] if isinstance(fit, GroupedFit) else [fit]:
         words |= wordings(member)
     no_ratios = ["other"] if exponentiate and fit._request.ratio_name else []

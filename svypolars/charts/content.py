@@ -13,6 +13,7 @@ import polars as pl
 from svypolars.errors import SurveyError, listing, require
 from svypolars.estimates.results import Estimates
 from svypolars.expressions.coding import level_label
+from svypolars.inference.grouped import GROUPING, OVERALL
 from svypolars.inference.results import Result
 from svypolars.tables.report import Report
 from svypolars.tables.sheet import SUPPRESSED, legends, mark_of
@@ -25,12 +26,39 @@ def altair() -> Any:
     return require("altair", "plot", "A chart")
 
 
+def _rolled_up(table: pl.DataFrame) -> dict[str, pl.Series]:
+    """For each group column that `grouping` has a bit for, the rows in which it is rolled up.
+
+    Those are the first columns, but a table does not say how many. Take the fewest that are null where bits are set.
+    """
+    bits, leading = table[GROUPING].fill_null(0), table.get_columns()
+    for count in range(int(bits.to_numpy().max()).bit_length(), min(table.width, 63)):
+        rolled = {column.name: bits // 2**bit % 2 == 1 for bit, column in enumerate(leading[:count][::-1])}
+        if all(table.get_column(name).filter(rows).is_null().all() for name, rows in rolled.items()):
+            return rolled
+    raise SurveyError("A table with subtotals must start with its group columns, in their order, to be drawn.")
+
+
+def with_subtotals_named(table: pl.DataFrame) -> pl.DataFrame:
+    """With "overall" in place of each null that stands for a subtotal. It gets brackets if a group has that name."""
+    if GROUPING not in table.columns or not {"estimate", "p_value"} & {*table.columns[: table.columns.index(GROUPING)]}:
+        return table
+    for name, rolled in _rolled_up(table).items():
+        if rolled.any():
+            texts, word = [None if value is None else safe_text(value) for value in table.get_column(name)], OVERALL
+            while word in texts:
+                word = f"({word})"
+            table = table.with_columns(pl.Series(name, texts, pl.String).scatter(rolled.arg_true(), word))
+    return table.drop(GROUPING)
+
+
 def table_to_draw(result: pl.DataFrame | Result, needed: Sequence[str], source: str) -> pl.DataFrame:
     table = result.tidy() if isinstance(result, Result) else result
     if not isinstance(table, pl.DataFrame) or not set(needed) <= set(table.columns):
         raise SurveyError(f"This chart takes the result of {source}, with the columns {listing(needed)}.")
     if table.is_empty():
         raise SurveyError("There are no rows to draw.")
+    table = with_subtotals_named(table)
     if "reliability" not in table.columns:
         return table
     # A saved chart holds its data, so what is suppressed must not be in it at all.

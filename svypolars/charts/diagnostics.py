@@ -11,7 +11,6 @@ from svypolars.charts.content import (
     altair,
     chart_of,
     row_labels,
-    safe_text,
     table_to_draw,
 )
 from svypolars.charts.layouts import ACCENT, INK, NUMBERS, WIDTH, rows_axis
@@ -70,7 +69,7 @@ def plot_scan(scan: pl.DataFrame, *, level: float = 0.05) -> Any:
     verdicts = [f"at least {level:g}", f"below {level:g}"]
     base = chart_of(
         place=range(1, table.height + 1),
-        term=[*map(safe_text, table["term"])],
+        term=row_labels(table, table.columns[: table.columns.index("term") + 1]),
         strength=strength.tolist(),
         verdict=[verdicts[flag] for flag in passed.tolist()],
         named=[place in named for place in range(table.height)],

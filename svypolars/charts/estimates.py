@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import polars as pl
@@ -17,11 +18,24 @@ from svypolars.charts.content import (
 from svypolars.charts.layouts import NUMBERS, WIDTH, Look, axis_of, banded_line, interval_rows
 from svypolars.errors import SurveyError
 from svypolars.inference.results import Result
+from svypolars.tables.subtotals import Subtotals
 from svypolars.tables.summary import SummaryTable
 
 
 def _groups_of(table: pl.DataFrame) -> list[str]:
     return table.columns[: min(table.columns.index(name) for name in ESTIMATE_LABELS if name in table.columns)]
+
+
+def _comparisons(table: pl.DataFrame, title: str, names: Sequence[str], look: Look) -> Any:
+    """The axis names the reference if all rows share one. Otherwise each row names its own."""
+    how, against = table["comparison"][0], [f"against {safe_text(value)}" for value in table["reference"]]
+    title, is_ratio = f"{title}: {how.replace('_', ' ')}", how != "difference"
+    if len(set(against)) == 1:
+        title += f" {against[0]}"
+    else:
+        table, names = table.with_columns(reference=pl.Series(against)), [*names, "reference"]
+    x = axis_of(title, log=is_ratio and bool((table["estimate"] > 0).all()))
+    return interval_rows(table, names, x, look, none=float(is_ratio))
 
 
 def plot_estimates(estimates: pl.DataFrame | Result, *, color: str | None = None, facet: str | None = None) -> Any:
@@ -44,8 +58,9 @@ def plot_estimates(estimates: pl.DataFrame | Result, *, color: str | None = None
         table = table.drop("statistic").rename({"measure": "statistic"})
     if table["statistic"].dtype.is_numeric():
         raise SurveyError("plot_estimates takes estimates. For a fit, use plot_coefficients.")
-    if isinstance(estimates, SummaryTable) and estimates._by:
-        by = table.to_series(len(estimates._groups))
+    summary = estimates._tables[0] if isinstance(estimates, Subtotals) else estimates
+    if isinstance(summary, SummaryTable) and summary._by:
+        by = table.get_column(_groups_of(table)[-1])
         table = table.with_columns(
             pl.Series(by.name, ["Overall" if level is None else safe_text(level) for level in by])
         )
@@ -58,12 +73,7 @@ def plot_estimates(estimates: pl.DataFrame | Result, *, color: str | None = None
             part = part.with_columns(level=pl.lit(None, pl.String))
         curved = [name for name in look.others(names) if part[name].dtype.is_numeric() and part[name].n_unique() > 4]
         if "comparison" in table.columns:
-            how, reference = part.select("comparison", "reference").row(0)
-            x = axis_of(
-                f"{title}: {how} against {safe_text(reference)}",
-                log=how == "ratio" and bool((part["estimate"] > 0).all()),
-            )
-            panels.append(interval_rows(part, names, x, look, none=float(how == "ratio")))
+            panels.append(_comparisons(part, title, names, look))
         elif statistic == "margin" and curved:
             panels.append(banded_line(part, curved[-1], axis_of(title), look, names))
         else:
@@ -90,8 +100,12 @@ def plot_survival(curves: pl.DataFrame | Result, *, color: str | None = None, fa
     names = [
         name for name in table.columns[: table.columns.index("estimate")] if name not in ("statistic", "level", "time")
     ]
-    # The columns beside a prediction's row say nothing that the row does not.
-    names = [*dict.fromkeys(filter(None, [color, facet, "row"]))] if "row" in names else names
+    if "row" in names:  # The columns beside a prediction's row say nothing that the row does not, but a group does.
+        rows = table["row"].n_unique()
+        groups = [
+            name for name in names if name != "row" and pl.DataFrame([table["row"], table[name]]).n_unique() > rows
+        ]
+        names = [*dict.fromkeys(filter(None, [color, facet, *groups, "row"]))]
     look, rest = Look(color, facet).filled(table, names)
     curve, times = pl.struct(*(pl.nth(table.columns.index(name)) for name in names), pl.lit(0).alias("")), table["time"]
     if times.dtype.is_numeric() and 0 < times.min() < times.max() / 2:  # type: ignore[operator]
