@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from svypolars.charts.coefficients import plot_coefficients
@@ -68,7 +67,7 @@ GROUPINGS = {
     "group_by": BY,
     "rollup": replace(some(TEXT), help="Group by these columns, with subtotals from the last to the first."),
     "cube": replace(some(TEXT), help="Group by these columns, with a subtotal for every subset."),
-    "grouping_sets": replace(list_of(list_of(TEXT)), help="Group by each of these lists of columns."),
+    "grouping_sets": replace(list_of(some(TEXT)), help="Group by each of these lists of columns, written as A/B,C."),
 }
 """The ways to group a design, each under the name of its method."""
 _BY = {"by": BY, **GROUPINGS}
@@ -138,12 +137,12 @@ def _procedures(test: Any, table: Table) -> pl.DataFrame:
 
 def _shown(method: Callable[..., Any], keys: Keys, compute: Callable[[Inputs], Any]) -> Method | None:
     """With the keys, table and chart that go with the type of a method's result."""
-    kind, found = returned(method), Method(keys, compute, summary=summary(method))
+    kind, plain = returned(method), Method(keys, compute, summary=summary(method))
     if kind is HypothesisTest:
-        return replace(found, keys={**keys, **_PROCEDURES}, show=_procedures)
+        return replace(plain, keys={**keys, **_PROCEDURES}, show=_procedures)
     if kind in _FIT_TYPES.values():
         return replace(
-            found,
+            plain,
             keys={**keys, **_BY, **_COEFFICIENTS},
             show=_coefficients,
             chart=lambda fit, inputs: plot_coefficients(fit, **only(inputs.table, *keys_of(Fit.tidy), *_LOOK)),
@@ -152,18 +151,18 @@ def _shown(method: Callable[..., Any], keys: Keys, compute: Callable[[Inputs], A
             ),
         )
     if kind is Estimates:
-        return replace(found, keys={**keys, **_COMBINED}, show=_combined, chart=_estimates_chart)
+        return replace(plain, keys={**keys, **_COMBINED}, show=_combined, chart=_estimates_chart)
     if kind is CrossTab:
         return replace(
-            found,
+            plain,
             keys={**keys, **_BY, **_OF_CELLS},
             show=_cells,
             chart=_estimates_chart,
             report=lambda result, table: None if any(only(table, *_OF_CELLS).values()) else result,
         )
     if kind is SummaryTable:
-        return replace(found, show=lambda result, _: result.tidy(), report=lambda result, _: result)
-    return found if kind is pl.DataFrame else None
+        return replace(plain, show=lambda result, _: result.tidy(), report=lambda result, _: result)
+    return plain if kind is pl.DataFrame else None
 
 
 def _of_design(method: Callable[..., Any]) -> Method | None:
@@ -190,8 +189,8 @@ def _of_fits(name: str) -> Method | None:
             warn(f"{listing(foreign)} plays no part in this fit's {name}.")
         return call(method, inputs.fit, {**inputs.table, "parameters": inputs.table.get("terms")}, inputs.folder)
 
-    found = _shown(usual, {"fit": needed(TEXT), **keys}, compute)
-    return found and replace(found, fits=tuple(methods))
+    analysis = _shown(usual, {"fit": needed(TEXT), **keys}, compute)
+    return analysis and replace(analysis, fits=tuple(methods))
 
 
 def _discovered() -> Iterator[tuple[str, Method | None]]:
@@ -209,27 +208,33 @@ def _statistics(inputs: Inputs) -> list[Any]:
 def _estimate(inputs: Inputs) -> pl.DataFrame:
     statistics, options = _statistics(inputs), only(inputs.table, *keys_of(Design.agg))
     if only(inputs.table, *_COMBINED):
-        found = _combined(inputs.design.estimate(statistics, **options), inputs.table)
+        computed = _combined(inputs.design.estimate(statistics, **options), inputs.table)
     else:
-        found = inputs.design.agg(statistics, **options)
+        computed = inputs.design.agg(statistics, **options)
     names = {
-        one_of(term, found["term"].drop_nulls(), "term"): name for term, name in inputs.table.get("alias", {}).items()
+        one_of(term, computed["term"].drop_nulls(), "term"): name
+        for term, name in inputs.table.get("alias", {}).items()
     }
-    return found.with_columns(pl.col("term").replace(names)) if names else found
+    return computed.with_columns(pl.col("term").replace(names)) if names else computed
 
 
 def _predictions(name: str, inputs: Inputs) -> pl.DataFrame:
-    """Beside the rows that they are for."""
-    rows, found = small_table(loaded(inputs.table["data"], inputs.folder)), _FOUND[name].compute(inputs)
-    # Each group's fit predicts for all the rows.
-    rows = rows[found["row"] if "row" in found.columns else np.arange(found.height) % max(rows.height, 1)]
-    return with_groups({series.name: series for series in rows.get_columns()}, found)
+    """Beside the rows that they are for. Each group's fit predicts for all the rows."""
+    if isinstance(fit := inputs.fit, GroupedFit):
+        works = {
+            place: functools.partial(_predictions, name, replace(inputs, fit=member))
+            for place, member in fit._results.items()
+        }
+        return fit._groups.stack(fit._groups.each(works, name))
+    rows, computed = small_table(loaded(inputs.table["data"], inputs.folder)), _DISCOVERED[name].compute(inputs)
+    rows = rows[computed["row"]] if "row" in computed.columns else rows
+    return with_groups({series.name: series for series in rows.get_columns()}, computed)
 
 
-_FOUND = {name: method for name, method in _discovered() if method}
+_DISCOVERED = {name: method for name, method in _discovered() if method}
 _DESIGN_BASED = tuple(name for name in _FIT_TYPES if name != "semiparametric")
 _ALIAS = replace(table_of(TEXT), help="Other names for some terms, as TERM=NAME.")
-METHODS = _FOUND | {
+METHODS = _DISCOVERED | {
     "estimate": Method(
         {**STATISTIC_KEYS, **_BY, **keys_of(Design.agg), "alias": _ALIAS, **_COMBINED},
         _estimate,
@@ -247,16 +252,16 @@ METHODS = _FOUND | {
         lambda i: i.design.effective_df(*_statistics(i), *as_list(i.fit)),
         fits=_DESIGN_BASED,
     ),
-    "describe": replace(_FOUND["describe"], chart=lambda _, i: plot_weights(i.design)),
+    "describe": replace(_DISCOVERED["describe"], chart=lambda _, i: plot_weights(i.design)),
     "frame": Method(keys_of(Design.frame), lambda i: small_table(call(Design.frame, i.design, i.table, i.folder))),
-    "predict": replace(_FOUND["predict"], compute=functools.partial(_predictions, "predict")),
+    "predict": replace(_DISCOVERED["predict"], compute=functools.partial(_predictions, "predict")),
     "survival": replace(
-        _FOUND["survival"],
+        _DISCOVERED["survival"],
         compute=functools.partial(_predictions, "survival"),
         chart=lambda table, i: plot_survival(table, **{"color": "row", **only(i.table, *_LOOK)}),
     ),
     "score_scan": replace(
-        _FOUND["score_scan"],
+        _DISCOVERED["score_scan"],
         compute=lambda i: i.fit.score_scan(candidates_of(i.table)),
         chart=lambda table, _: plot_scan(table),
     ),

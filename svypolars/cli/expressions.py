@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass, replace
 from typing import Any
 
-from svypolars.cli.keys import TEXT
+from svypolars.cli.keys import TEXT, as_list
 from svypolars.designs.design import Design
 from svypolars.expressions.columns import RowExpression, sql
 
@@ -38,7 +38,7 @@ def decided(value: Any, design: Design) -> Any:
 
 def grouped(design: Design, key: str, given: list[Any]) -> Design:
     """Grouped as a job's key says, by columns and SQL expressions. An expression's text names its column."""
-    texts = [text for part in given for text in part] if key == "grouping_sets" else given
+    texts = [text for part in given for text in as_list(part)] if key == "grouping_sets" else given
     values = {text: name_or_sql(text, design) for text in texts}
     computed = {text: value for text, value in values.items() if not isinstance(value, str)}
     return getattr(design.with_columns(**computed) if computed else design, "group_by" if key == "by" else key)(*given)
