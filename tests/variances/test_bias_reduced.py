@@ -156,9 +156,9 @@ def test_any_other_estimate_is_corrected_by_its_psus_shares(name):
 def test_a_large_group_against_the_whole_has_the_few_degrees_of_freedom_of_the_rest():
     rows = ROWS.with_columns(rest=(pl.col("h") == 0) & (pl.col("c") > 1))
     w, y, large = rows["w"].to_numpy(), rows["y"].to_numpy(), ~rows["rest"].to_numpy()
-    group, whole = (weight * (y - np.average(y, weights=weight)) / weight.sum() for weight in (w * large, w))
+    *groups, whole = (v * (y - np.average(y, weights=v)) / v.sum() for v in (w * large, w * ~large, w))
     overall = reduced(rows).rollup("rest").estimate(sv.mean("y")).compare("rest", pairs="overall")
-    close(overall["df"], [by_shares(group - whole)[1]] * 2, 1e-6)
+    close(overall["df"], [by_shares(group - whole)[1] for group in groups], 1e-6)
 
 
 @pytest.mark.parametrize("method", ["wald_test", "lr_test"])
