@@ -13,7 +13,8 @@ from svypolars.engines.base import Rows
 from svypolars.engines.cells import CellRows
 from svypolars.engines.passes import run
 from svypolars.equations.base import Domain, Equations
-from svypolars.equations.fits.fit import Fit, Fitted
+from svypolars.equations.fits.coefficients import Fitted
+from svypolars.equations.fits.fit import Fit
 from svypolars.equations.frame import Frame, Specification
 from svypolars.equations.indexed import WELL_CONDITIONED, Indexed
 from svypolars.equations.solving import solver

@@ -13,7 +13,8 @@ import polars as pl
 from svypolars.caching import cached_property
 from svypolars.engines.folds import Batch, Fold
 from svypolars.engines.passes import Passes, run_by_group
-from svypolars.equations.fits.fit import Fit, Fitted, labelled
+from svypolars.equations.fits.coefficients import Fitted, labelled
+from svypolars.equations.fits.fit import Fit
 from svypolars.equations.fits.fitting import F, warn_of_losses
 from svypolars.equations.frame import Frame, Specification
 from svypolars.equations.margins.averages import Averages, By, Planner, Predicting, averaged
