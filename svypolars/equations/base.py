@@ -35,7 +35,7 @@ class WeightSets(Protocol):
 
     @property
     def inputs(self) -> tuple[Expr, ...]:
-        """What `block` reads."""
+        """The row values that `block` reads."""
 
     def block(self, batch: Batch) -> Array:
         """The weights of some rows, with a row for each set."""
@@ -54,7 +54,7 @@ class _Sets:
 
 
 class Coordinates(Protocol):
-    """Those in which `left` × information × `right'` is the identity."""
+    """Coordinates of the coefficients, in which `left` × information × `right'` is the identity."""
 
     @property
     def left(self) -> Array: ...
@@ -116,7 +116,7 @@ class Start:
     betas: Sequence[Array]
     gram: Array | None = None
     sums: Sums | None = None
-    """Those at the first start, if they are already known."""
+    """The sums at the first start, if they are already known."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,12 +151,12 @@ class Equations(ABC):
     @property
     @abstractmethod
     def names(self) -> tuple[str, ...]:
-        """The coefficients."""
+        """The coefficients' names."""
 
     @property
     @abstractmethod
     def inputs(self) -> tuple[Expr, ...]:
-        """What a pass reads."""
+        """The row values that a pass reads."""
 
     @abstractmethod
     def started(self, domain: Domain) -> Passes[Start]:
@@ -188,7 +188,7 @@ class Equations(ABC):
 
     @property
     def basis(self) -> Array | None:
-        """From working coefficients to the user's."""
+        """The matrix that takes working coefficients to the user's, or None if they are the same."""
         return None
 
     @property
@@ -212,7 +212,7 @@ class Equations(ABC):
         return list(dict.fromkeys(self.terms))
 
     def detached(self) -> Self:
-        """Without the user's own functions, where a fit that has no rows does not need them."""
+        """The model without those of the user's functions that a pickled fit does not need."""
         return self
 
     def raw(self, beta: Array) -> Array:
@@ -220,7 +220,7 @@ class Equations(ABC):
         return beta if self.basis is None else beta @ self.basis.T
 
     def working(self, raw: Array) -> Array:
-        """The inverse of `raw`."""
+        """The working coefficients, from the user's."""
         return raw if self.basis is None else np.linalg.solve(self.basis, raw.T).T
 
     def reconditioned(self, domain: Domain, sums: Sums) -> Passes[Self]:
@@ -268,7 +268,7 @@ class Equations(ABC):
         return _stacked([self.block(batch, beta, row[None, :], wanted) for beta, row in zip(betas, w, strict=True)])
 
     def sums(self, purpose: str, weights: WeightSets, betas: Array, wanted: Wanted) -> Passes[Sums]:
-        """`betas` has a row for each set of weights, or one for all. A row of weight 0 constrains nothing.
+        """The sums under each set of weights, at its row of `betas` or at one for all. Rows of weight 0 are ignored.
 
         A model whose rows share further sums, such as nuisance parameters, finds those here in passes of its own.
         """

@@ -115,7 +115,7 @@ class Specification(ABC):
         return (least, most) == (0, 1) and not any(terms.offsets for terms in self.terms)
 
     def detached(self) -> Self:
-        """Without the user's own functions, where a fit that has no rows does not need them."""
+        """The request without those of the user's functions that a pickled fit does not need."""
         return self
 
     def present(self, extra: Sequence[Terms] = ()) -> Expr:
@@ -123,7 +123,7 @@ class Specification(ABC):
         return all_of([*(item.present for item in self.responses), *(item.present for item in (*self.terms, *extra))])
 
     def read(self, survey: Survey, groups: Sequence[Expr], extra: Sequence[Terms] = (), where: Expr = TRUE) -> Frame:
-        """One pass for the levels, if there are factors, and one to count the rows."""
+        """The model's frame on a survey, from one pass for any factors' levels and one to count the rows."""
         where, terms = survey.domain & self.present(extra) & where, (*self.terms, *extra)
         responses = {f"~{place}": response for place, response in enumerate(self.responses)}
         variables = {key: variable for part in terms for key, variable in part.variables.items()}
@@ -135,9 +135,7 @@ class Specification(ABC):
         counts = survey.count(where, groups=groups, aggregates=list(dict.fromkeys([weight, *totals, *ends])))
         if not counts.n.any():
             raise SurveyError("No row of the domain has a weight and a value for every variable in the model.")
-        means = np.array([ratio(counts.values[total], counts.values[weight]) for total in totals]).reshape(
-            -1, len(counts.n)
-        )
+        means = np.array([ratio(counts.values[total], counts.values[weight]) for total in totals])
         if not all(np.isfinite(counts.values[total]).all() for total in totals):
             label = self.responses[0].label
             raise SurveyError(f"The response {label!r} has infinite or undefined values. Filter those rows out.")
@@ -145,18 +143,10 @@ class Specification(ABC):
         if span:
             self.check_range(*span)
         labels = {value: label for part in terms for value, label in part.labels.items()}
+        by_group = zip(counts.n, counts.df, counts.varies, means.reshape(-1, len(counts.n)).T.tolist(), strict=True)
         domains = tuple(
-            Domain(
-                where, survey.weight, n.item(), float(df.item()), varies.item(), (*row.tolist(),), labels, group=group
-            )
-            for group, (n, df, varies, row) in enumerate(zip(counts.n, counts.df, counts.varies, means.T, strict=True))
+            Domain(where, survey.weight, n.item(), float(df.item()), varies.item(), tuple(mean), labels, group=group)
+            for group, (n, df, varies, mean) in enumerate(by_group)
         )
-        return Frame(
-            survey,
-            levels,
-            factors,
-            outcomes,
-            counts.groups,
-            domains,
-            is_risk=self.is_risk(*span) if span else bool(levels),
-        )
+        is_risk = self.is_risk(*span) if span else bool(levels)
+        return Frame(survey, levels, factors, outcomes, counts.groups, domains, is_risk=is_risk)

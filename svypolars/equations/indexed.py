@@ -22,14 +22,7 @@ from svypolars.equations.solving.solver import explain_undefined
 from svypolars.errors import SurveyError
 from svypolars.expressions.coding import ModelColumn, fill, inputs_of
 from svypolars.expressions.tree import ZERO, Expr
-from svypolars.inference.arrays import (
-    Array,
-    condition,
-    independent_columns,
-    inverse,
-    row_products,
-    triangle,
-)
+from svypolars.inference.arrays import Array, condition, independent_columns, inverse, row_products, triangle
 from svypolars.limits import MAX_COLUMNS
 from svypolars.weighting.chain import Weights
 
@@ -64,11 +57,11 @@ class Index:
 
     @classmethod
     def constant(cls, name: str) -> Index:
-        """A single parameter."""
+        """An index that is a single parameter, the same for every row."""
         return cls((ModelColumn(name, name),))
 
     def in_units(self, unit: float) -> Index:
-        """With its orthogonal working columns scaled to another root mean square."""
+        """The index with its orthogonal working columns scaled to another root mean square."""
         return replace(self, unit=unit, basis=None if self.basis is None else self.basis * (unit / self.unit))
 
     def matrix(self, batch: Batch) -> Array:
@@ -141,29 +134,24 @@ class Indexed(Equations):
 
     @cached_property
     def predictors(self) -> tuple[Expr, ...]:
-        """What the indices read."""
+        """The row values that the indices read."""
         return tuple(value for index in self.indices for value in (index.offset, *inputs_of(index.columns)))
 
     @property
     def inputs(self) -> tuple[Expr, ...]:
         return (*self.outcomes, *self.predictors)
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether the working columns are the formula's own."""
-        return all(index.basis is None for index in self.indices)
-
     @cached_property
     def basis(self) -> Array | None:
-        return None if self.is_plain else self.index_basis()
+        return None if all(index.basis is None for index in self.indices) else self.index_basis()
 
     def index_basis(self) -> Array:
-        """From working coefficients to those of the indices' own columns."""
+        """The matrix that takes working coefficients to those of the indices' own columns."""
         bases = (np.eye(len(index.columns)) if index.basis is None else index.basis for index in self.indices)
         return linalg.block_diag(*bases)
 
     def etas(self, batch: Batch, beta: Array) -> list[Array]:
-        """Every index."""
+        """Each index's η, for some rows."""
         return [index(batch, beta[..., part]) for index, part in zip(self.indices, self.parts, strict=True)]
 
     def chained(self, batch: Batch, slopes: Sequence[Array] | Array) -> Array:
@@ -179,7 +167,7 @@ class Indexed(Equations):
         return np.array([(function(up) - function(down)) / (2 * size) for up, down in shifted])
 
     def adding(self, columns: Mapping[int, Sequence[ModelColumn]]) -> Self:
-        """With further columns for the indices of each source."""
+        """The model with further columns for the indices of each source."""
         shared: dict[int | None, tuple[ModelColumn, ...]] = {}
         indices = []
         for index in self.indices:
@@ -196,10 +184,8 @@ class Indexed(Equations):
             sums = []
             for index, (w, targets) in zip(self.indices, self.first_step(batch, domain), strict=True):
                 weighted = index.matrix(batch) * w
-                sums += [
-                    row_products(weighted, index.matrix(batch)),
-                    row_products(weighted, targets - batch[index.offset]),
-                ]
+                sums.append(row_products(weighted, index.matrix(batch)))
+                sums.append(row_products(weighted, targets - batch[index.offset]))
             return sums
 
         inputs, linear = (*self.inputs, domain.weight), Weights(domain.weight).linear_in(self.inputs)
@@ -247,7 +233,7 @@ class Indexed(Equations):
 
 
 def _orthonormal(index: Index, reduced: Array) -> Index:
-    """From the R of the index's columns."""
+    """The index with an orthonormal basis and no collinear columns, given the R of its columns' QR decomposition."""
     kept = independent_columns(reduced)
     dropped = sorted(set(range(len(index.columns))) - set(kept))
     basis = linalg.solve_triangular(triangle(reduced[:, kept]), np.eye(len(kept))) if kept else np.zeros((0, 0))
@@ -256,6 +242,5 @@ def _orthonormal(index: Index, reduced: Array) -> Index:
         relation = reduced[:, dropped].T @ (reduced[:, kept] @ basis) @ basis.T
         sizes = np.linalg.norm(reduced[:, dropped], axis=0)
         aliased = Aliased(tuple(index.columns[place] for place in dropped), relation, sizes)
-    return replace(
-        index, columns=tuple(index.columns[place] for place in kept), basis=basis * index.unit, aliased=aliased
-    )
+    columns = tuple(index.columns[place] for place in kept)
+    return replace(index, columns=columns, basis=basis * index.unit, aliased=aliased)

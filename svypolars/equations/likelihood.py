@@ -65,9 +65,8 @@ class Likelihood(Indexed):
 
     def totalled(self, batch: Batch, slopes: Sequence[Array], w: Array) -> Array:
         """The weighted sums of `chained` values, for each row of `w`."""
-        return np.hstack(
-            [(w * slope) @ index.matrix(batch).T for index, slope in zip(self.indices, slopes, strict=True)]
-        )
+        pairs = zip(self.indices, slopes, strict=True)
+        return np.hstack([(w * slope) @ index.matrix(batch).T for index, slope in pairs])
 
     def differenced(self, batch: Batch, etas: Sequence[Array], sums: Callable[[list[Array]], Array]) -> Array:
         """Central differences of `sums` of the indices in each working coefficient, good to about eight digits."""

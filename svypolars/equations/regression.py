@@ -49,7 +49,7 @@ class Extension:
         return list(Restriction.adding(self.null, self.full).tested)
 
     def score(self, values: Array, observed: bool) -> Scored:
-        """With the added coefficients held at `values`."""
+        """The larger model's scores, with the added coefficients held at `values`."""
         if not values.any():
             return run(self.rows, scored(Restriction.adding(self.null, self.full), observed))
         domain, given = self.null.domain, dict(zip((self.full.names[at] for at in self.added), values, strict=True))
@@ -76,7 +76,7 @@ class Regression(Predicting):
         return Terms.of(formula(terms, response=False), self._survey.columns)  # type: ignore[arg-type]
 
     def _extension(self, added: Terms) -> Extension:
-        """Terms join the formula of each response."""
+        """This model beside a larger one, in which the `added` terms join the formula of each response."""
         request, null, survey = self._request, self._solution, self._survey
         wider = [terms.extended(added) for terms in request.terms[: len(request.responses)]]
         variables = {key: variable for terms in wider for key, variable in terms.variables.items()}
@@ -103,9 +103,8 @@ class Regression(Predicting):
         return Extension(self._rows(domain), replace(null, domain=domain), indexed(null).adding(columns))
 
     def _tested(self, extension: Extension, title: str, null: Null, refit: Refit | None) -> HypothesisTest:
-        names, terms = (
-            [labels[at] for at in extension.added] for labels in (extension.full.names, extension.full.terms)
-        )
+        full = extension.full
+        names, terms = ([labels[at] for at in extension.added] for labels in (full.names, full.terms))
         score = extension.score(values := null_values(null, names, terms), self._request.observed)
         test = self._score_test(title, score, dict(zip(names, values, strict=True)), refit)
         warn_of_dropped([name for name in names if name not in test._hypothesis.terms])
@@ -128,9 +127,8 @@ class Regression(Predicting):
         """
         refit, added = self._checked_refit(refit), self._added(terms)
         labels = listing((term_label(term, added.variables) for term in added.terms), quoted=False)
-        return self._tested(
-            self._extension(added), f"Quasi-score test for adding {labels} to {self.formula}", null, refit
-        )
+        title = f"Quasi-score test for adding {labels} to {self.formula}"
+        return self._tested(self._extension(added), title, null, refit)
 
     def _profile(self, term: str) -> tuple[str, float, Callable[[float], Scored]]:
         model, observed, rows = self._solution.model, self._request.observed, self._rows()

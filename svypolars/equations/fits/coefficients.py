@@ -55,7 +55,7 @@ class Fitted:
     whole: Frame | None = None
 
     def on(self, survey: Survey) -> Fitted:
-        """On another survey of the same rows."""
+        """The same solved model, on another survey of the same rows."""
         return Fitted(replace(self.frame, survey=survey), self.factors, self.solution)
 
     @property
@@ -78,7 +78,7 @@ class Combinations:
         return replace(self, vector=Estimated.pool([each.vector for each in imputations]))
 
     def tidy(self) -> pl.DataFrame:
-        """A row for each."""
+        """A row for each function, with its standard error and interval."""
         return self.vector.tidy(self.confidence, self.exponentiate)
 
 
@@ -143,22 +143,11 @@ class Coefficients(Pooling):
         state = {name: vars(self)[name] for name in self.__dataclass_fields__} | {"_request": self._request.detached()}
         if self._is_pooled:
             return state
-        frame, solution = self._frame, self._solution
+        frame, solution, no_rows = self._frame, self._solution, cast("Survey", _NoRows(self._survey.columns))
         solution = replace(solution, start=replace(solution.start, model=solution.model.detached()))
-        frame = Frame(
-            cast("Survey", _NoRows(self._survey.columns)),
-            frame.levels,
-            frame.factors,
-            (),
-            KeyTable(),
-            (),
-            is_risk=frame.is_risk,
-        )
-        return state | {
-            "_fitted": Fitted(frame, self._factors, solution),
-            "_imputations": (),
-            "_working": self._working,
-        }
+        frame = Frame(no_rows, frame.levels, frame.factors, (), KeyTable(), (), is_risk=frame.is_risk)
+        fitted = Fitted(frame, self._factors, solution)
+        return state | {"_fitted": fitted, "_imputations": (), "_working": self._working}
 
     @property
     @pools_itself
@@ -190,7 +179,7 @@ class Coefficients(Pooling):
 
     @cached_property
     def _coefficients(self) -> tuple[Mapping[str, Sequence[str | None]], Estimated]:
-        """Their labels, and the vector."""
+        """The columns that label the coefficients, and the coefficients with their covariance."""
         if not self._is_pooled:
             warn_of_few_units(self._solution.domain)
             return self._solution.model.labels, coefficients(self._solution.model, self._working)
@@ -276,9 +265,8 @@ class Coefficients(Pooling):
         model = self._solution.model
         names, matrix = contrast_matrix(weights, model.size, lambda row: null_values(row, model.names, model.terms))
         warn_of_few_units(self._solution.domain)
-        return Combinations(
-            self._working.combined(on_working(model, matrix), names, joint=False), confidence, exponentiate
-        )
+        vector = self._working.combined(on_working(model, matrix), names, joint=False)
+        return Combinations(vector, confidence, exponentiate)
 
     @tabled
     def transform(self, function: Transform, *, confidence: Confidence = 0.95) -> Combinations:

@@ -31,7 +31,7 @@ Hypotheses = (
 
 @dataclass(frozen=True)
 class Constraints:
-    """Named rows of L, each with its term, and c."""
+    """The hypothesis Lβ = c. Each row of the `matrix` L has a name, and its term in `groups`; c is `null`."""
 
     names: tuple[str, ...]
     groups: tuple[str, ...]
@@ -49,7 +49,7 @@ def _place(name: object, names: Sequence[str], terms: Sequence[str]) -> int:
 
 
 def null_values(null: Null, names: Sequence[str], terms: Sequence[str]) -> Array:
-    """A value for each of `names`."""
+    """The value of each of `names` under the null hypothesis."""
     values = np.zeros(len(names))
     if isinstance(null, Mapping):
         for name, value in null.items():
@@ -115,10 +115,9 @@ def _describe(row: Array, names: Sequence[str]) -> str:
 
 
 def constraints_of(hypothesis: Any, null: Null, names: Sequence[str], terms: Sequence[str]) -> Constraints:
-    """From terms, or from rows of L as dicts or numbers."""
-    if isinstance(hypothesis, str) or (
-        isinstance(hypothesis, list | tuple) and all(isinstance(x, str) for x in hypothesis)
-    ):
+    """The hypothesis Lβ = c, from terms or from rows of L as dicts or numbers."""
+    items = hypothesis if isinstance(hypothesis, list | tuple) else [hypothesis]
+    if all(isinstance(item, str) for item in items):
         places = places_of(hypothesis, names, terms)
         matrix = np.eye(len(names))[places]
         labels, groups = tuple(names[place] for place in places), tuple(terms[place] for place in places)

@@ -39,6 +39,11 @@ Statistic = Callable[[Callable[[Solution], tuple[Array, Sums]]], Array]
 TermTest = Literal["wald", "lr"]
 
 
+def _wald_statistic(theta: Array, rows: Array, naive: Array) -> Array:
+    """θ'(L V₀ L')⁻¹θ, for θ = Lβ − c and the `naive` covariance V₀: the Q that Rao and Scott's procedures correct."""
+    return quadratic(inverse(rows @ naive @ rows.T), theta)
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Fit(Coefficients):
     """A model fitted to a design. The covariance is worked out when it is first needed."""
@@ -67,9 +72,7 @@ class Fit(Coefficients):
 
         def statistic(sums_at: Callable[[Solution], tuple[Array, Sums]]) -> Array:
             betas, sums = sums_at(solution)
-            return quadratic(
-                inverse(rows @ naive_covariance(solution, sums) @ rows.T), betas @ rows.T - constraints.null
-            )
+            return _wald_statistic(betas @ rows.T - constraints.null, rows, naive_covariance(solution, sums))
 
         title = f"Wald test of {listing(constraints.names, quoted=False)}{self._for_event}"
         return HypothesisTest(title, self._wald(constraints, statistic), solution.domain.n, _null=constraints.null)
@@ -94,9 +97,8 @@ class Fit(Coefficients):
             sums = sums_at(full)[1]
             return np.maximum(sums_at(smaller)[1].deviance - sums.deviance, 0.0) / full.scale(sums)
 
-        test = replace(
-            self._wald(constraints, statistic, smaller), naive=float(statistic(lambda fit: (fit.beta, fit.sums)))
-        )
+        test = self._wald(constraints, statistic, smaller)
+        test = replace(test, naive=float(statistic(lambda fit: (fit.beta, fit.sums))))
         if full.model.model_based:  # The statistic needs no correction, so every procedure but Bonferroni's uses it.
             test = replace(test, white=np.full(test.q, np.sqrt(test.statistic / test.q)), white_vcov=np.eye(test.q))
         title = f"Likelihood-ratio test of {listing(constraints.names, quoted=False)}{self._for_event}"
@@ -121,22 +123,18 @@ class Fit(Coefficients):
         for term in terms:
             result = method(np.eye(model.size)[[other == term for other in model.terms]])
             row = result.tidy(result.recommended).drop("method", "recommended")  # type: ignore[arg-type]
-            rows.append(
-                row.select(
-                    pl.lit(term).alias("term"),
-                    pl.lit(model.terms.count(term), pl.Int64).alias("coefficients"),
-                    pl.all(),
-                )
-            )
+            size = pl.lit(model.terms.count(term), pl.Int64).alias("coefficients")
+            rows.append(row.select(pl.lit(term).alias("term"), size, pl.all()))
         return pl.concat(rows)
 
     def _wald(self, constraints: Constraints, statistic: Statistic, null: Solution | None = None) -> Hypothesis:
+        """The hypothesis with the Wald test's design effects. Fay's procedures recompute `statistic` on refits."""
+
         def perturbed(rows: Rows, shifted: Shifted[Weights]) -> Array:
             def sums_at(solution: Solution) -> tuple[Array, Sums]:
                 betas = run(rows, refit_all(solution, shifted)).solved()
-                return betas, run(
-                    rows, solution.model.sums("sum the perturbed fits", shifted, betas, Wanted(misfit=True))
-                )
+                work = solution.model.sums("sum the perturbed fits", shifted, betas, Wanted(misfit=True))
+                return betas, run(rows, work)
 
             return statistic(sums_at)
 
@@ -144,17 +142,15 @@ class Fit(Coefficients):
         test = wald_hypothesis(self._solution, self._working, constraints, perturb)
         if not self._working.is_small_sample or test.q == 1 or np.isnan(test.white_vcov).any():
             return test
-        null, rows = (
-            null or self._held(constraints.matrix, constraints.null),
-            on_working(self._solution.model, constraints.matrix),
-        )
+        null = null or self._held(constraints.matrix, constraints.null)
+        rows = on_working(self._solution.model, constraints.matrix)
         return with_null_effects(self._survey, test, self._solution, null, rows, self._request.observed)
 
     def _score_hypothesis(self, score: Scored, refit: Refit | None = None) -> Hypothesis:
         return score_hypothesis(self._survey, score, self._request.observed, refit or self._request.refit)
 
     def _score_test(self, title: str, score: Scored, null: Mapping[str, float], refit: Refit | None) -> HypothesisTest:
-        """What it prints is one Newton step from the null model, which is near the estimate when that is near null."""
+        """A score test. The estimate that it shows is one Newton step from the null model, so is good only near it."""
         test = self._score_hypothesis(score, refit)
         scale = np.where((scale := unit_scale(score.slopes)) > 0, scale, 1.0)
         back = np.linalg.pinv(score.slopes * np.outer(scale, scale)) * np.outer(scale, scale)
@@ -185,11 +181,8 @@ class Fit(Coefficients):
         confidence = confidence_level(confidence)
         profiles = self._each(lambda fit: (fit, *fit._profile(term)))
         name, start = profiles[0][1], float(np.mean([start for _, _, start, _ in profiles]))
-        if (
-            not self._is_pooled
-            and len(profiles) < len(self._imputations)
-            and not if_alike(lambda: profiles[0][3](start))
-        ):
+        one_for_all = not self._is_pooled and len(profiles) < len(self._imputations)
+        if one_for_all and not if_alike(lambda: profiles[0][3](start)):
             profiles = [(fit, *fit._profile(term)) for fit in self._imputations]
         df = min(score_at(start).restriction.null.domain.df for *_, score_at in profiles)
         if df <= 0:
@@ -210,6 +203,5 @@ class Fit(Coefficients):
             return pooled_trial(trials, df, confidence) if len(trials) > 1 else trials[0]
 
         values = np.array([*invert(evaluate, start, float(t_critical(confidence, df))), df])
-        return table(
-            {"term": [name], **dict(zip(("estimate", "conf_low", "conf_high", "df"), values[:, None], strict=True))}
-        )
+        numbers = dict(zip(("estimate", "conf_low", "conf_high", "df"), values[:, None], strict=True))
+        return table({"term": [name], **numbers})

@@ -34,7 +34,7 @@ from svypolars.survey.survey import Survey
 
 
 def _fit_one(request: Specification, frame: Frame, group: int) -> Passes[Fitted]:
-    """A group is coded by its own levels, so that it gets just what the same filter would."""
+    """Fit one group. It is coded by its own levels, so that it gets just what the same filter would."""
     factors = dict(frame.factors)
     if factors:
         sizes = {factor.table.code: factor.table.size for factor in factors.values()}
@@ -59,11 +59,9 @@ class GroupedFit(Grouped[F]):
     """Each group's rows and degrees of freedom, whether or not it could be fitted."""
 
     def _pooled(self, imputations: Sequence[Self]) -> Self:
-        """Only the groups that every imputation has fitted count as fitted."""
-        groups, sizes = (
-            Groups.stacked([fits._groups for fits in imputations]),
-            np.vstack([fits._sizes for fits in imputations]),
-        )
+        """Pool each group's fits. Only the groups that every imputation has fitted count as fitted."""
+        groups = Groups.stacked([fits._groups for fits in imputations])
+        sizes = np.vstack([fits._sizes for fits in imputations])
         rows: dict[Any, list[int]] = {}
         for row in groups.order().tolist():
             rows.setdefault(groups.keys[row], []).append(row)
@@ -73,9 +71,8 @@ class GroupedFit(Grouped[F]):
         if partial := [place for place, fits in members.items() if 0 < len(fits) < len(each)]:
             warn(f"Nulls for group {groups.names(partial)}: some imputations lack that group, or cannot fit it.")
         pooled = {place: fits[0]._pooled(fits) for place, fits in members.items() if len(fits) == len(each)}
-        return type(self)(
-            groups, pooled, self._request, np.array([sizes[places].mean(axis=0) for places in rows.values()])
-        )
+        mean_sizes = np.array([sizes[places].mean(axis=0) for places in rows.values()])
+        return type(self)(groups, pooled, self._request, mean_sizes)
 
     def _with_imputations(self, surveys: Sequence[Survey]) -> Self:
         return replace(self, _results={place: fit._with_imputations(surveys) for place, fit in self._results.items()})
@@ -97,9 +94,8 @@ class GroupedFit(Grouped[F]):
             by_group, whole = {fit._solution.domain.group: fit for fit in fits}, fits[0]._state.whole
             assert whole
             solutions = {group: fit._solution for group, fit in by_group.items()}
-            for group, vector in estimated_by_group(
-                whole, solutions, self._request.observed, self._request.refit
-            ).items():
+            vectors = estimated_by_group(whole, solutions, self._request.observed, self._request.refit)
+            for group, vector in vectors.items():
                 vars(by_group[group])["_working"] = vector
 
     @cached_property
@@ -119,28 +115,24 @@ class GroupedFit(Grouped[F]):
             d.group_by("g").glm("y ~ x").tidy()
         """
         unknown = np.array([np.nan])
-        labels, vectors = zip(
-            *(
-                self._vectors.get(place) or ({}, Estimated([None], unknown, unknown, df))
-                for place, df in enumerate(self._sizes[:, 1])
-            ),
-            strict=True,
+        pairs = (
+            self._vectors.get(place) or ({}, Estimated([None], unknown, unknown, df))
+            for place, df in enumerate(self._sizes[:, 1])
         )
+        labels, vectors = zip(*pairs, strict=True)
         parts = (
             (v.values, v.variances, v.df + np.zeros(len(v.values)), v.values * np.nan if v.fmi is None else v.fmi)
             for v in vectors
         )
         values, variances, df, fmi = map(np.concatenate, zip(*parts, strict=True))
         is_pooled = any(vector.fmi is not None for vector in vectors)
-        numbers = Estimated([None] * len(df), values, variances, df, fmi=fmi if is_pooled else None).tidy(
-            confidence, exponentiate
-        )
+        stacked = Estimated([None] * len(df), values, variances, df, fmi=fmi if is_pooled else None)
         columns = {
             name: [label for each in labels for label in each.get(name, [None])]
             for name in next(filter(None, labels), ["term"])
         }
         rows = np.repeat(np.arange(len(vectors)), [len(vector.values) for vector in vectors])
-        return self._groups.take(rows).beside(labelled(columns, numbers))
+        return self._groups.take(rows).beside(labelled(columns, stacked.tidy(confidence, exponentiate)))
 
     def glance(self) -> pl.DataFrame:
         """A row for each group.
@@ -149,18 +141,15 @@ class GroupedFit(Grouped[F]):
             d.group_by("k").glm("y ~ x").glance()
         """
         fits = self._results
-        return self._groups.stack(
-            {
-                place: fits[place].glance() if place in fits else pl.DataFrame({"n": [round(n)], "df": [df]})
-                for place, (n, df) in enumerate(self._sizes.tolist())
-            }
-        )
+        rows = {
+            place: fits[place].glance() if place in fits else pl.DataFrame({"n": [round(n)], "df": [df]})
+            for place, (n, df) in enumerate(self._sizes.tolist())
+        }
+        return self._groups.stack(rows)
 
     def _averaged(self, planner: Planner, by: By, times: Times | None, confidence: float) -> Estimates:
-        fits, confidence = (
-            [fit for fit in self._results.values() if isinstance(fit, Predicting)],
-            confidence_level(confidence),
-        )
+        fits = [fit for fit in self._results.values() if isinstance(fit, Predicting)]
+        confidence = confidence_level(confidence)
         if not fits:
             raise SurveyError("This model gives no mean for a row, so it has no margins or slopes.")
         self._share_covariances()
@@ -204,10 +193,8 @@ class GroupedFit(Grouped[F]):
         return self._averaged(lambda covariates: covariates.slopes(column), by, times, confidence)
 
     def _heading(self) -> str:
-        groups, first = (
-            listing(column.name for column in self._groups.columns),
-            next(iter(self._results.values()), None),
-        )
+        groups = listing(column.name for column in self._groups.columns)
+        first = next(iter(self._results.values()), None)
         about = f"{first._over}\n{self._request.modelled(first._ordinary[0]._frame.levels)}" if first else ""
         return f"{self._request.formula}, by {groups}{about}".rstrip()
 
@@ -225,7 +212,7 @@ def _warn_of_references(groups: Groups, members: Mapping[int, Fitted]) -> None:
 
 
 def fit_by_group(survey: Survey, request: Specification, kind: type[F]) -> GroupedFit[F]:
-    """A group that cannot be fitted gives a warning, and harms no other."""
+    """Fit a model to each group. One that cannot be fitted gives a warning, and harms no other."""
     frames = [request.read(level, [*map(survey.columns.key, level.sample.groups)]) for level in each_set(survey)]
     results: list[Fitted | SurveyError] = []
     for frame in frames:
@@ -238,6 +225,5 @@ def fit_by_group(survey: Survey, request: Specification, kind: type[F]) -> Group
     for place, fitted in members.items():
         warn_of_losses(fitted.solution, f" in group {groups.names([place])}")
     sizes = np.array([(domain.n, domain.df) for frame in frames for domain in frame.domains])[order]
-    return GroupedFit(
-        groups, {place: kind(_request=request, _fitted=fitted) for place, fitted in members.items()}, request, sizes
-    )
+    fits = {place: kind(_request=request, _fitted=fitted) for place, fitted in members.items()}
+    return GroupedFit(groups, fits, request, sizes)

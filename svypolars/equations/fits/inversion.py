@@ -31,18 +31,17 @@ class Trial(NamedTuple):
 
 
 def pooled_trial(each: Sequence[Trial | None], df: float, confidence: float) -> Trial | None:
-    """That of all the imputations. Its error is stretched so that the design's critical value still applies."""
+    """The imputations' trials by Rubin's rules, with the error stretched so that the design's critical value holds."""
     if None in each:
         return None
-    vector = Estimated.pool(
-        [Estimated([None], np.array([trial.score]), np.array([trial.error**2]), df) for trial in each if trial]
-    )
+    scores = [Estimated([None], np.array([trial.score]), np.array([trial.error**2]), df) for trial in each if trial]
+    vector = Estimated.pool(scores)
     error = np.sqrt(vector.variances) * t_critical(confidence, vector.df) / t_critical(confidence, df)
     return Trial(vector.values.item(), error.item(), float(np.mean([trial.information for trial in each if trial])))
 
 
 Evaluate = Callable[[float], Trial | None]
-"""None where the null model has no solution."""
+"""The trial at a null value, or None where the null model has no solution."""
 
 
 def _walk(evaluate: Evaluate, start: float, first: Trial, step: float, target: float) -> tuple[float | None, float]:

@@ -59,7 +59,7 @@ class Pooling(Result):
 
     _imputations: Sequence[Any] = ()
     _is_pooled: bool = False
-    """Otherwise it reads nothing imputed, and has imputations only for later questions that do."""
+    """False for a result that reads nothing imputed, and has imputations only for later questions that do."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -81,5 +81,5 @@ class Pooling(Result):
 
     @property
     def _over(self) -> str:
-        """For a heading."""
+        """The words of a heading that count the pooled imputations, if there are any."""
         return f", over {len(self._imputations)} imputations" * self._is_pooled

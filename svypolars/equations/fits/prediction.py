@@ -107,7 +107,7 @@ class Predicted:
 
     @np.errstate(all="ignore")
     def tidy(self) -> pl.DataFrame:
-        """The interval of a risk is cut to lie between 0 and 1, where the link alone would let it out."""
+        """A row for each prediction. A risk's interval is cut to 0 and 1, where the link alone would let it out."""
         vector, link, known = self.vector, self.link, self.known
         if (lost := known & np.isnan(vector.values)).any():
             warn(
@@ -142,11 +142,10 @@ def predictions(
     confidence: float,
     is_risk: bool = False,
 ) -> Predicted:
-    """`gradient` has a row for each of the `values`."""
+    """Predicted `values` with their delta-method variances. `gradient` has a row for each."""
     usable = known & np.isfinite(gradient).all(axis=1)
-    combined = vector.combined(
-        np.where(usable[:, None], gradient, 0.0), ["a prediction"] * len(values), values, joint=False
-    )
+    gradient = np.where(usable[:, None], gradient, 0.0)
+    combined = vector.combined(gradient, ["a prediction"] * len(values), values, joint=False)
     combined = replace(combined, vcov=np.where(usable, combined.vcov, np.nan))
     return Predicted(combined, link, known, confidence_level(confidence), is_risk)
 
@@ -169,7 +168,7 @@ def index_predictions(
     confidence: float,
     is_risk: bool = False,
 ) -> Predicted:
-    """For the mean that follows from one of a model's indices."""
+    """Predictions of the mean that follows from one of a model's indices."""
     index, part = model.indices[place], model.parts[place]
     batch, complete, outside = read_indices(rows, [index])
     gradient = np.zeros((batch.size, model.size))

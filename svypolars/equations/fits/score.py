@@ -130,7 +130,7 @@ def _estimable(restriction: Restriction, sums: Sums) -> Passes[Restriction]:
 
 
 def scored(restriction: Restriction, observed: bool) -> Passes[Scored]:
-    """One pass, unless the added columns are near collinear. Those that are exactly so are dropped."""
+    """The scores under the null, in one pass unless added columns are near collinear. Collinear ones are dropped."""
     full, null = restriction.full, restriction.null
     added = listing(full.names[place] for place in restriction.tested)
     sums = yield from restriction.sums()
@@ -143,9 +143,8 @@ def scored(restriction: Restriction, observed: bool) -> Passes[Scored]:
         restriction = yield from _estimable(restriction, sums)
     if not restriction.tested:
         raise SurveyError(f"There is nothing to test: {added} is collinear with the null model.")
-    if len(whitener(restriction.naive_covariance(sums), absolute=True)) < len(restriction.tested) or _is_spanned(
-        restriction, sums
-    ):
+    rank = len(whitener(restriction.naive_covariance(sums), absolute=True))
+    if rank < len(restriction.tested) or _is_spanned(restriction, sums):
         raise SurveyError("Under this null hypothesis the model's parameters cannot be told apart.")
     bread = (yield from restriction.sums(observed=True)) if observed and not full.is_observed else sums
     return Scored(restriction, sums, restriction.projector(bread.information))
@@ -175,15 +174,13 @@ def replicate_scores(
 
 
 def _projected_score(survey: Survey, at_null: Scored, observed: bool, refit: Refit) -> Estimated:
-    """Section 3: equation 3.1 over replicates, or the linearization variance of the total of z."""
+    """The total of z with its covariance: Rao, Scott and Skinner's equation 3.1 on replicates, or else linearized."""
     restriction, projector, domain = at_null.restriction, at_null.projector, at_null.restriction.null.domain
     beta, score = restriction.beta, projector @ at_null.sums.score
 
     def influence() -> Influence:
-        full, project = (
-            run(survey.engine.rows(domain.where), restriction.full.prepared(domain, beta)),
-            multiplier(projector),
-        )
+        full = run(survey.engine.rows(domain.where), restriction.full.prepared(domain, beta))
+        project = multiplier(projector)
         values = Values(
             len(score),
             domain.where,
@@ -199,15 +196,11 @@ def _projected_score(survey: Survey, at_null: Scored, observed: bool, refit: Ref
         return Replicas((scores - at_null.sums.score) @ projector.T, unknown=failed)
 
     if not domain.varies or restriction.full.model_based:
-        return Estimated(
-            (), score, restriction.naive_covariance(at_null.sums) * (1 if domain.varies else np.nan), domain.df
-        )
-    return estimate(
-        survey,
-        Estimand(
-            score, domain.df, influence, replicas, survey.lonely(domain.where), lambda _: "the score", under_null=True
-        ),
-    )
+        naive = restriction.naive_covariance(at_null.sums)
+        return Estimated((), score, naive * (1 if domain.varies else np.nan), domain.df)
+    lonely = survey.lonely(domain.where)
+    estimand = Estimand(score, domain.df, influence, replicas, lonely, lambda _: "the score", under_null=True)
+    return estimate(survey, estimand)
 
 
 def score_hypothesis(survey: Survey, at_null: Scored, observed: bool, refit: Refit) -> Hypothesis:
@@ -228,6 +221,5 @@ def score_hypothesis(survey: Survey, at_null: Scored, observed: bool, refit: Ref
     test = replace(hypothesis(score, whiten, null.domain.df, perturb, groups), is_score=True)
     if back is None:
         return test
-    return replace(
-        test, theta=back @ score.values, vcov=mapped(back, score.vcov), root=np.linalg.solve(back.T, whiten.T).T
-    )
+    root = np.linalg.solve(back.T, whiten.T).T
+    return replace(test, theta=back @ score.values, vcov=mapped(back, score.vcov), root=root)

@@ -49,16 +49,8 @@ class Averages:
         survey, solution, means = fit._survey, fit._solution, fit._means_at(times)
         domain, self.fit, self.by = solution.domain, fit, names_of(by, "by")
         response = " and ".join(item.label for item in fit._request.responses)
-        plan = planner(
-            Covariates(
-                survey,
-                domain.where,
-                means.inputs,
-                {**means.factors, **fit._factors},
-                response,
-                means.formulas(solution.beta),
-            )
-        )
+        factors, formulas = {**means.factors, **fit._factors}, means.formulas(solution.beta)
+        plan = planner(Covariates(survey, domain.where, means.inputs, factors, response, formulas))
         self.groups, self.n = KeyTable(), np.array([domain.n])
         if self.by:
             counts = survey.count(domain.where, groups=[*map(survey.columns.key, self.by)])
@@ -125,7 +117,11 @@ class Averages:
         return evaluate
 
     def _influence(self) -> Values:
-        """Through the covariates and, unless a likelihood gives their variance, through the coefficients."""
+        """Each row's influence on a margin (Graubard and Korn 1999): its centred prediction, plus G I⁻¹ u.
+
+        G is the margin's gradient, I the information and u the row's score. A likelihood's fit has `from_likelihood`
+        in place of that term.
+        """
         solution, centred, width = self.fit._solution, self._of_covariates(), len(self.values)
         model, beta, where = solution.model, solution.beta, solution.domain.where
         if model.model_based:
@@ -177,7 +173,7 @@ class Averages:
         return Replicas(deviations, unknown=np.isnan(self.varies))
 
     def estimand(self) -> Estimand:
-        """That of the results."""
+        """The margins or slopes as an estimand: their influence values, and their values on replicates."""
         domain = self.fit._solution.domain
         lonely = self.fit._survey.lonely(domain.where)
         return Estimand(
@@ -199,7 +195,7 @@ class Averages:
 
 
 def averaged(parts: Sequence[Averages], confidence: float, groups: Groups | None = None) -> Estimates:
-    """For one fit, or for those of some `groups`."""
+    """The table of margins or slopes with their joint covariance, for one fit or for the fits of some `groups`."""
     first, survey = parts[0], parts[0].fit._survey
     for part in parts:
         warn_of_few_units(part.fit._solution.domain)
@@ -209,9 +205,8 @@ def averaged(parts: Sequence[Averages], confidence: float, groups: Groups | None
     if by_likelihood:
         vector = replace(vector, vcov=vector.vcov + linalg.block_diag(*(part.from_likelihood() for part in parts)))
     df = vector.df + np.zeros(len(vector.values))
-    vector = replace(
-        vector, df=df, draws=None, leave_out=None, freedom=vector.freedom or Freedom(Least(df), np.ones(len(df)))
-    )
+    freedom = vector.freedom or Freedom(Least(df), np.ones(len(df)))
+    vector = replace(vector, df=df, draws=None, leave_out=None, freedom=freedom)
     vector = replace(vector, vcov=vector.vcov * np.outer(*[np.concatenate([part.varies for part in parts])] * 2))
     leading, frames = zip(*(part.labels() for part in parts), strict=True)
     frame, statistic, error = pl.concat(frames), first.rows.plan.statistic, standard_errors(vector.variances)

@@ -28,7 +28,7 @@ class Predictions:
 
     @property
     def count(self) -> int:
-        """The results in a group."""
+        """The number of results in a group."""
         return len(self.plan.mix) * len(self.means.levels)
 
     @property
@@ -37,7 +37,7 @@ class Predictions:
         return (self.code, self.plan.scale, *self.means.inputs, *others)
 
     def _mixed(self, each: Sequence[Array]) -> Array:
-        """Over the scenarios, without letting an unknown one spoil the results that it has no part in."""
+        """Combine the scenarios' values, without letting an unknown one spoil the results that it has no part in."""
         mixed = np.array(
             each
             if self.plan.statistic == "margin"
@@ -46,12 +46,12 @@ class Predictions:
         return mixed.reshape(self.count, *mixed.shape[2:])
 
     def values(self, batch: Batch, betas: Array, each: Sequence[Array] = ()) -> Array:
-        """Results by rows of `betas` by rows."""
+        """Each row's predictions, as an array of results by rows of `betas` by rows."""
         mixed = self._mixed(each or [means for means, _ in self.means.under(batch, self.plan.scenarios, betas)])
         return mixed if self.plan.scale == ONE else mixed * batch[self.plan.scale]
 
     def members(self, batch: Batch, weight: Array) -> Matrix:
-        """Groups by rows."""
+        """A matrix of groups by rows, which has each row's weight in its group and 0 elsewhere."""
         return spread(batch.codes(self.code), self.groups, weight[:, None]).T
 
     def averaging(self, weight: Expr, beta: Array) -> Fold:

@@ -38,30 +38,30 @@ class Baseline(Protocol):
 
     @property
     def values(self) -> Array:
-        """At the fit."""
+        """The estimates at the fitted coefficients."""
 
     @property
     def slopes(self) -> Array:
-        """Their derivatives in the working coefficients."""
+        """The estimates' derivatives in the working coefficients."""
 
     def influence(self, batch: Batch) -> Matrix:
-        """Each row's on them, with the coefficients held."""
+        """Each row's influence on the estimates, with the coefficients held."""
 
     def under(self, weights: WeightSets, betas: Array) -> Passes[Array]:
-        """Their values under each set of weights, with its own coefficients."""
+        """The estimates under each set of weights, with its own coefficients."""
 
 
 class Means(ABC):
-    """A response with several `levels` has a mean for each."""
+    """A model's mean prediction for each row. A response with several `levels` has a mean for each."""
 
     levels: Sequence[str | None] = (None,)
     baseline: Baseline | None = None
     scale = ""
-    """That of a mean's interval: "survival", or none."""
+    """The scale of a mean's interval: "survival", or none."""
 
     @property
     def factors(self) -> Mapping[str, Factor]:
-        """Those that the means read, besides the fit's terms."""
+        """The factors that the means read, besides the fit's terms."""
         return {}
 
     @property
@@ -72,7 +72,7 @@ class Means(ABC):
     @property
     @abstractmethod
     def inputs(self) -> tuple[Expr, ...]:
-        """What the means read."""
+        """The row values that the means read."""
 
     def formulas(self, beta: Array) -> Sequence[Expr]:
         """The expressions through which the columns reach the means, at these coefficients."""
@@ -91,9 +91,8 @@ class ScenarioIndex:
         self.moves = np.array([any(value in scenario for value in inputs_of([item])) for item in index.columns], bool)
         self.moving = [item for item, moves in zip(index.columns, self.moves, strict=True) if moves]
         if (key := (ScenarioIndex, id(index.columns))) not in batch.memo:
-            batch.memo[key] = fill(
-                [item for item, moves in zip(index.columns, self.moves, strict=True) if not moves], batch
-            )
+            still = [item for item, moves in zip(index.columns, self.moves, strict=True) if not moves]
+            batch.memo[key] = fill(still, batch)
         self.betas, self.still = betas if index.basis is None else betas @ index.basis.T, batch.memo[key]
         self.rest = self.betas[:, ~self.moves] @ self.still
 
@@ -110,7 +109,7 @@ class ScenarioIndex:
         return eta, moved
 
     def totals(self, weights: Matrix, moved: Array) -> Array:
-        """Of the working columns, for each row of `weights`."""
+        """The weighted totals of the working columns, for each row of `weights`."""
         totals = np.empty((weights.shape[0], len(self.moves)))
         totals[:, ~self.moves] = dense(weights @ self.still.T)
         totals[:, self.moves] = np.outer(weights.sum(axis=1), moved) if moved.shape[1] == 1 else weights @ moved.T
@@ -136,9 +135,9 @@ class IndexMeans(Means):
         return tuple(dict.fromkeys([*(index.offset for index in indices), *inputs_of(columns)]))
 
     def _values(self, etas: Sequence[Array]) -> Array:
-        return (
-            self.function(etas) if self.function else self.link.inverse(etas[0])[None] if self.link else etas[0][None]
-        )
+        if self.function:
+            return self.function(etas)
+        return (self.link.inverse(etas[0]) if self.link else etas[0])[None]
 
     def under(self, batch: Batch, scenarios: Sequence[Scenario], betas: Array) -> Iterator[tuple[Array, Gradient]]:
         model = self.model

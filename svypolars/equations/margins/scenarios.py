@@ -16,7 +16,7 @@ from svypolars.equations.fits.prediction import NewRows
 from svypolars.equations.margins.means import Scenario
 from svypolars.errors import SurveyError, listing, names_of, suggestion
 from svypolars.expressions.coding import Factor
-from svypolars.expressions.tree import COMPARISONS, ONE, Expr, compare, lift, literal, substituted, when
+from svypolars.expressions.tree import COMPARISONS, ONE, Expr, columns_in, compare, lift, literal, substituted, when
 from svypolars.inference.arrays import Array
 from svypolars.limits import MAX_COLUMNS
 from svypolars.survey.survey import Survey
@@ -39,7 +39,7 @@ class MarginPlan:
 
 
 def _reads(value: Expr) -> set[str]:
-    return {node.value for node in value.walk() if node.op == "column"}
+    return set(columns_in([value]))
 
 
 def _longest_steps(formulas: Sequence[Expr], column: Expr, x: Expr, step: Expr) -> Iterator[Expr]:
@@ -56,7 +56,7 @@ def _longest_steps(formulas: Sequence[Expr], column: Expr, x: Expr, step: Expr) 
 
 @dataclass(frozen=True)
 class Covariates:
-    """A fit's `inputs`, on its rows."""
+    """A fit's `inputs` on its rows, from which the scenarios of margins and slopes are planned."""
 
     survey: Survey
     where: Expr
@@ -67,7 +67,7 @@ class Covariates:
     """The expressions through which the inputs reach the mean."""
 
     def _check(self, name: str) -> None:
-        known = sorted(set().union(*map(_reads, self.inputs)))
+        known = sorted(columns_in(self.inputs))
         if name not in known:
             raise SurveyError(
                 f"The model has no covariate {name!r}, so no margins or slopes for it. {suggestion(name, known)} "
@@ -113,7 +113,7 @@ class Covariates:
         return literal(value) if columns.is_categorical(name) else lift(float(value))
 
     def margins(self, at: At) -> MarginPlan:
-        """Every combination of the values, the last varying fastest."""
+        """A scenario for every combination of the values, the last varying fastest."""
         given = at if isinstance(at, Mapping) else dict.fromkeys(names_of(at, "margins"))
         each = []
         for name, values in given.items():

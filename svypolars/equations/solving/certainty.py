@@ -72,10 +72,9 @@ def _fitted_exactly(solution: Solution, rows: CellRows) -> Blind:
 
 
 def blind_spots(survey: Survey, solution: Solution) -> list[Blind]:
-    """From two passes. A census has none, since it has no error to show."""
+    """The directions whose error the sample cannot show, from two passes. A census has no error, and so none."""
     if is_census(survey) or not len(solution.metric.right):
         return []
     rows = CellRows(survey.engine, solution.domain.where)
-    return [
-        spot for spot in (_of_one_unit(survey, solution, rows), _fitted_exactly(solution, rows)) if len(spot.directions)
-    ]
+    spots = _of_one_unit(survey, solution, rows), _fitted_exactly(solution, rows)
+    return [spot for spot in spots if len(spot.directions)]

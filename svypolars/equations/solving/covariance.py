@@ -47,18 +47,18 @@ def vector_of(solution: Solution, vcov: Array | None = None) -> Estimated:
 
 
 def coefficients(model: Equations, vector: Estimated, joint: bool = True) -> Estimated:
-    """The user's coefficients."""
+    """The user's coefficients with their covariance, from the `vector` of the working ones."""
     return vector.combined(on_working(model), model.names, joint=joint)
 
 
 def naive_covariance(solution: Solution, sums: Sums) -> Array:
-    """That of a simple random sample, for one set's sums or for each in a stack."""
+    """The coefficients' covariance in a simple random sample, for one set's sums or for each in a stack."""
     bread, scale = solution.metric.bread(sums.information), np.asarray(solution.scale(sums))[..., None, None]
     return scale * bread @ solution.model.spread(sums) @ np.swapaxes(bread, -1, -2)
 
 
 def _information(solution: Solution, observed: bool) -> Passes[Array]:
-    """Observed information costs a pass, unless it is the one at hand."""
+    """The information at the solution. The `observed` one costs a pass, unless the solver has summed it."""
     model = solution.model
     if not observed or model.is_observed:
         return solution.sums.information
@@ -90,9 +90,8 @@ def sandwich(solution: Solution, information: Array, observed: bool) -> Influenc
         2 * model.size,
         threaded=model.suits_threads,
     )
-    return Influence(
-        scores, solution.metric.bread(information), LeastSquares(axes, least_squares) if is_linear else (), by_cell=True
-    )
+    bread = solution.metric.bread(information)
+    return Influence(scores, bread, LeastSquares(axes, least_squares) if is_linear else (), by_cell=True)
 
 
 def _estimand(
@@ -106,7 +105,7 @@ def _estimand(
 
 
 def estimand_of(survey: Survey, solution: Solution, observed: bool, refit: Refit) -> Estimand:
-    """That of the working coefficients."""
+    """The working coefficients as an estimand: their sandwich, and their refits on replicates."""
     where = solution.domain.where
     return _estimand(
         solution,
@@ -131,7 +130,7 @@ def with_gaps(solution: Solution, vector: Estimated) -> Estimated:
 
 
 def _finished(survey: Survey, solution: Solution, vector: Estimated) -> Estimated:
-    """With the directions that have no value, and those whose error the sample cannot show."""
+    """The vector with its directions that have no value, and those whose error the sample cannot show."""
     suspect = is_suspect(survey, solution, vector.vcov, naive_covariance(solution, solution.sums))
     return replace(with_gaps(solution, vector), blind=blind_spots(survey, solution) if suspect else ())
 

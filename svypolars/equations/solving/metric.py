@@ -40,7 +40,7 @@ class Metric:
 
     @classmethod
     def of(cls, model: Equations, sums: Sums, beta: Array, free: Array | None) -> Metric:
-        """For the directions that are the rows of `free`, or for all."""
+        """The metric of the information in `sums`, for the directions that are the rows of `free`, or for all."""
         information = sums.information if free is None else free @ sums.information @ free.T
         if model.symmetric:
             root = whitener(information, absolute=True)

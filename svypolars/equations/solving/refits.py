@@ -40,16 +40,16 @@ class Shifted(Generic[S]):
 
     @property
     def count(self) -> int:
-        """See `WeightSets`."""
+        """The number of sets of weights."""
         return len(FAY_SHIFTS) * self.replicates.count
 
     @property
     def inputs(self) -> tuple[Expr, ...]:
-        """See `WeightSets`."""
+        """The row values that `block` reads."""
         return (self.weight, *self.replicates.inputs)
 
     def block(self, batch: Batch) -> Array:
-        """See `WeightSets`."""
+        """The weights of some rows, with a row for each set."""
         changes = self.replicates.block(batch) - batch[self.weight]
         return (batch[self.weight] + FAY_SHIFTS[:, None, None] * changes).reshape(self.count, -1)
 
@@ -85,7 +85,7 @@ def _separations(solution: Solution, first: tuple[Array, Array], last: tuple[Arr
 
 
 def refit_all(solution: Solution, weights: WeightSets) -> Passes[Refits]:
-    """Newton's method from the full fit. Each set keeps its information for as long as the steps shrink fast."""
+    """Refit under each set of weights by Newton's method. A set keeps its information while its steps shrink fast."""
     model, metric, count = solution.model, solution.metric, weights.count
     if count * solution.domain.n > _SLOW_WORK:
         warn(f"Refitting {count:,} replicates in full will take long. refit='one_step' is much faster.")

@@ -54,7 +54,7 @@ class Solution:
 
     @property
     def model(self) -> Equations:
-        """What was solved."""
+        """The equations that were solved."""
         return self.start.model
 
     @property
@@ -64,7 +64,7 @@ class Solution:
 
     @cached_property
     def metric(self) -> Metric:
-        """That of the information at the solution."""
+        """The coordinates in which the information at the solution is the identity."""
         return Metric.of(self.model, self.sums, self.beta, self.free)
 
     def scale(self, sums: Sums) -> Array:
@@ -80,9 +80,7 @@ def explain_undefined(model: Equations, domain: Domain, otherwise: str) -> Passe
         return [(~np.isfinite(batch.stack(inputs))).sum(axis=1)]
 
     (counts,) = yield Fold.of("look for undefined values", inputs, len(inputs), kernel)
-    if bad := [
-        f"{domain.labels[value]!r} in {count:,} row(s)" for value, count in zip(inputs, counts, strict=True) if count
-    ]:
+    if bad := [f"{domain.labels[value]!r} in {n:,} row(s)" for value, n in zip(inputs, counts, strict=True) if n]:
         return SurveyError(
             f"There are infinite or undefined values: {listing(bad, quoted=False)}. "
             "Filter those rows out, or change the formula."
@@ -142,7 +140,7 @@ def _limit(solution: Solution, first: Metric, unit: float, singular: int) -> Sol
 
 
 def solve(start: Start, domain: Domain, free: Array | None = None, rough: bool = False) -> Passes[Solution]:
-    """Halve a step that overshoots, or that leaves the model's bounds. Only the `free` directions move.
+    """Newton's method in the `free` directions, halving a step that overshoots or leaves the model's bounds.
 
     A `rough` fit stops within a standard error of the solution.
     """
@@ -154,9 +152,8 @@ def solve(start: Start, domain: Domain, free: Array | None = None, rough: bool =
     number, step, nothing = 1, np.zeros_like(beta), np.zeros((0, model.size))
     # With the scores' own derivative, the error left after a step is of the order of its square, so the step need
     # only be too short to move the information.
-    tolerance = (
-        1.0 if rough else _TOLERANCE * (n if model.is_observed else 1) / (100 if model.costly_information else 1)
-    )
+    fine = _TOLERANCE * (n if model.is_observed else 1) / (100 if model.costly_information else 1)
+    tolerance = 1.0 if rough else fine
     while number < _MOST_PASSES:
         coordinates, unit = metric.left @ sums.score, model.resolution(sums, first, n)
         step, slope = coordinates @ metric.right, float(coordinates @ coordinates)
@@ -166,10 +163,8 @@ def solve(start: Start, domain: Domain, free: Array | None = None, rough: bool =
         rounding = model.symmetric and slope <= 1e-28 * abs(beta @ sums.information @ beta)
         done = rounding or (slope <= tolerance * unit and length <= max(1e-8, 10 * tolerance) * unit)
         if model.may_separate and fresh and number >= _SLOW and earliest.rank == wanted > 0:
-            limit = _limit(
-                Solution(start, domain, beta, sums, number, free, nothing), earliest, unit, wanted - metric.rank
-            )
-            if limit:
+            so_far = Solution(start, domain, beta, sums, number, free, nothing)
+            if limit := _limit(so_far, earliest, unit, wanted - metric.rank):
                 return limit
         if done and (fresh or rough):
             if metric.rank < wanted or (model.has_deviance and (metric.spectrum(sums.information)[1] < 0).any()):
