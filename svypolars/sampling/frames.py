@@ -33,10 +33,8 @@ class SamplingFrame(ABC):
         if size is not None:
             valid = compare(self.size, ">", 0) & compare(self.size, "<", np.inf)
             faults[f"The size {size!r} is null, infinite or not positive"] = valid
-        counts, keys = (
-            {text: sum_of(when(good, 0.0, 1.0)) for text, good in faults.items()},
-            [*map(columns.key, strata)],
-        )
+        counts = {text: sum_of(when(good, 0.0, 1.0)) for text, good in faults.items()}
+        keys = [*map(columns.key, strata)]
         totals = engine.aggregate("count the frame's rows", keys, counts.values())
         if not totals.size:
             raise SurveyError("The data has no rows.")
@@ -64,14 +62,12 @@ class SamplingFrame(ABC):
 
 
 class PsuFrame(SamplingFrame):
-    """Its table of PSUs is collected."""
+    """A frame whose units are PSUs. The table of them is held in memory."""
 
     def __init__(self, engine: Engine, strata: Sequence[str], psu: str, size: str | None) -> None:
         super().__init__(engine, strata, [psu], size)
-        ends, keys = (
-            [Aggregate(kind, (self.size,)) for kind in ("min", "max")],
-            [*self.strata.keys, engine.columns.key(psu)],
-        )
+        ends = [Aggregate(kind, (self.size,)) for kind in ("min", "max")]
+        keys = [*self.strata.keys, engine.columns.key(psu)]
         psus = engine.aggregate("find the PSUs", keys, ends if size else [])
         self._psus = KeyTable.distinct(keys, psus.keys)
         order = np.argsort(self._psus.positions(psus.keys, psus.size))
@@ -115,7 +111,7 @@ def _fullest(stratum: Array, rows: Array) -> Array:
 
 
 class RowFrame(SamplingFrame):
-    """The rows are put in the order of a hash of their contents, without being sorted.
+    """A frame whose units are rows. They are put in the order of a hash of their contents, without being sorted.
 
     One pass totals buckets of hashes. Another lists the hashes in just the buckets that hold a chosen place.
     A draw by size first looks for equal rows, and numbers them if there are many, so that their hashes differ.
@@ -197,6 +193,5 @@ class RowFrame(SamplingFrame):
         if (chosen["taken"] == chosen["copies"]).all():
             return engine
         name, taken = f"{HIDDEN}copy", Expr("float", table.lookup(chosen["taken"]))
-        return engine.counted(name, [hashed]).filtered(
-            ~(table.matched & compare(Expr("column", value=name), ">", taken))
-        )
+        is_surplus = table.matched & compare(Expr("column", value=name), ">", taken)
+        return engine.counted(name, [hashed]).filtered(~is_surplus)

@@ -19,7 +19,7 @@ _known: weakref.WeakKeyDictionary[KeyTable, tuple[weakref.ref[Engine], pl.Series
 
 
 def _addressed(table: KeyTable, keys: Sequence[pl.Series]) -> pl.Series | None:
-    """Whole numbers in a short range are their own addresses, which is quicker than hashing them."""
+    """Each row's entry, if the keys are whole numbers in a short range. Indexing by them is quicker than hashing."""
     entries = table.frame.get_columns()
     if not table.size or not all(
         key.dtype.is_integer() and key.dtype != pl.Int128 and not key.has_nulls() for key in (*keys, *entries)
@@ -49,7 +49,7 @@ def _addressed(table: KeyTable, keys: Sequence[pl.Series]) -> pl.Series | None:
 def codes_of(
     engine: Engine, table: KeyTable, keys: Sequence[pl.Series], join: Callable[[], pl.Series]
 ) -> pl.Series | None:
-    """None where a join in each pass serves as well, or the codes would take too much memory."""
+    """Each row's entry in the table; None where a join in each pass serves as well, or memory is short."""
     if len(keys) < 2 or not (most := KEPT_BYTES // (4 * len(keys[0]))):
         return None
     if (known := _known.get(table)) and known[0]() is engine:

@@ -92,7 +92,7 @@ class _Plan:
         return result
 
     def staged(self, node: Expr) -> pl.Expr:
-        """Its deep parts become columns of the frame, since Polars infers a type in time exponential in the depth."""
+        """Emit a node, with its deep parts as columns, since Polars infers a type in time exponential in the depth."""
         if node not in self._depths:
             for arg in node.args:
                 self.staged(arg)
@@ -311,7 +311,7 @@ class PolarsEngine(Engine):
             yield Batch({key: series.to_numpy() for key, series in parts}, min(_BATCH_ROWS, size - start))
 
     def _occurs(self, condition: Expr) -> bool:
-        """Whether it holds in any row. If the rows cannot be read, a later pass says why."""
+        """Whether a condition holds in any row. If the rows cannot be read, a later pass says why."""
         rows = self.with_columns({HIDDEN: condition})
         with contextlib.suppress(pl.exceptions.PolarsError):
             return bool(rows.frame.select(pl.col(HIDDEN).any()).collect().item())
@@ -399,6 +399,5 @@ class PolarsEngine(Engine):
             return self._fresh(rows.drop(pl.selectors.starts_with(HIDDEN)))
 
     def collect(self, names: Sequence[str] | None = None) -> pl.DataFrame:
-        return self._run(
-            "collect the rows", self.frame if names is None else self.frame.select(map(self.column, names))
-        )
+        rows = self.frame if names is None else self.frame.select(map(self.column, names))
+        return self._run("collect the rows", rows)

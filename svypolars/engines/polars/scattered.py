@@ -19,7 +19,7 @@ MERGED_BY = {"count": "sum", "sum": "sum", "min": "min", "max": "max"}
 
 
 def are_many(keys: pl.DataFrame) -> bool:
-    """Judged by the keys of the first `SAMPLE_ROWS` rows, less any that a filter removes."""
+    """Whether the groups are many, by the keys of the first `SAMPLE_ROWS` rows, less any that a filter removes."""
     return keys.n_unique() > min(_MANY_GROUPS, max(keys.height / 2, _MANY_GROUPS / 16))
 
 

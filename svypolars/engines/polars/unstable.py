@@ -46,7 +46,7 @@ def joined(left: pl.LazyFrame, right: pl.DataFrame, keys: list[str], ordered: bo
 
 
 def from_sql(text: str) -> pl.Expr:
-    """In Polars' own dialect."""
+    """An expression from SQL in Polars' own dialect."""
     return pl.sql_expr(text)
 
 

@@ -35,11 +35,11 @@ class SqlEngine(Engine):
 
     @abstractmethod
     def quote_name(self, name: str) -> str:
-        """An identifier."""
+        """A name, quoted as an SQL identifier."""
 
     @abstractmethod
     def quote_text(self, text: str) -> str:
-        """A string."""
+        """A text, quoted as an SQL string."""
 
     @abstractmethod
     def _table(self, select: Select) -> Any:
@@ -79,13 +79,10 @@ class SqlEngine(Engine):
 
     def levels(self, wanted: Sequence[tuple[Expr, Expr]], where: Expr, limit: int) -> list[pl.Series]:
         query = Query(self, [where, *(part for pair in wanted for part in pair)])
-        items = [
-            self.templates["distinct"].format(
-                f"CASE WHEN {query.emit(condition)} THEN {query.emit(value)} END", limit + 1
-            )
-            + f" AS {name}"
-            for name, (value, condition) in zip(key_names(len(wanted)), wanted, strict=True)
-        ]
+        items = []
+        for name, (value, condition) in zip(key_names(len(wanted)), wanted, strict=True):
+            masked = f"CASE WHEN {query.emit(condition)} THEN {query.emit(value)} END"
+            items.append(self.templates["distinct"].format(masked, limit + 1) + f" AS {name}")
         distinct = self._fetch("find the levels", replace(query.select(items, where), groups=0))
         return [
             self._restored(column.explode().drop_nulls(), value).head(limit).sort()

@@ -32,7 +32,7 @@ class Dialect(Protocol):
         """The text that reads a column."""
 
     def quote_text(self, text: str) -> str:
-        """A string."""
+        """A text, quoted as an SQL string."""
 
 
 @dataclass(frozen=True)

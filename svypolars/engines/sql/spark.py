@@ -218,7 +218,7 @@ class SparkEngine(SqlEngine):
         return frame.selectExpr(*(f"{form.format(name)} AS {name}" for name, form in forms.items()))
 
     def _table(self, select: Select) -> Any:
-        """By a frame's own methods. `session.sql` makes a view of the frame, and dropping that evicts its cache."""
+        """A query by the frame's own methods, since `session.sql` makes a view, and dropping that evicts the cache."""
         with reported():
             parsed, rows = self._functions.expr, self._frame.alias(SOURCE)
             for name, table in select.tables.items():
