@@ -25,12 +25,12 @@ _SHOWING = ("confidence", "exponentiate", "glance")
 
 def _on_fit(fit: str) -> dict[str, str | None]:
     """The methods of a fit, each with the key that its flag gives, if it needs one."""
-    found = {}
+    uses = {}
     for name, method in METHODS.items():
         needs = [key for key, kind in method.keys.items() if kind.required and key != "fit"]
         if fit in method.fits and method.keys["fit"].required and len(needs) <= 1:
-            found[name] = needs[0] if needs else None
-    return found
+            uses[name] = needs[0] if needs else None
+    return uses
 
 
 def _add_own(
@@ -127,7 +127,7 @@ def _design_and_steps(flags: argparse.Namespace) -> dict[str, Any]:
 
 
 def _analyses(command: str, flags: argparse.Namespace) -> dict[str, Any]:
-    method, (own, uses, options) = (
+    method, (method_keys, uses, options) = (
         command.replace("-", "_"),
         (section_of(flags, name) for name in ("own", "use", "option")),
     )
@@ -140,13 +140,16 @@ def _analyses(command: str, flags: argparse.Namespace) -> dict[str, Any]:
     elif len(uses) == 1:
         fit, ((use, value),) = method, uses.items()
         options |= {key: value} if (key := _on_fit(fit)[use]) else {}
-        options |= {key: own.pop(key) for key in _SHOWING if key in own}
+        options |= {key: method_keys.pop(key) for key in _SHOWING if key in method_keys}
     elif uses or options:
         raise JobError(f"Give one test or other use of the fit, with its options, not {listing([*uses, *options])}.")
     else:
-        return {method: {"method": method, **own, **output}}
+        return {method: {"method": method, **method_keys, **output}}
     name = "null model" if use == "score_test" else "model"
-    return {name: {"method": fit, "format": "none", **own}, use: {"method": use, **options, **output, "fit": name}}
+    return {
+        name: {"method": fit, "format": "none", **method_keys},
+        use: {"method": use, **options, **output, "fit": name},
+    }
 
 
 def carry_out(command: str, flags: argparse.Namespace) -> None:

@@ -97,8 +97,8 @@ class Section:
 
 def section_of(flags: argparse.Namespace, name: str) -> dict[str, Any]:
     """The keys that the flags of one section gave."""
-    found = ((key.partition("."), value) for key, value in vars(flags).items())
-    return {key: value for (section, _, key), value in found if section == name and key and value is not None}
+    parts = ((key.partition("."), value) for key, value in vars(flags).items())
+    return {key: value for (section, _, key), value in parts if section == name and key and value is not None}
 
 
 def add_files(command: argparse.ArgumentParser) -> None:

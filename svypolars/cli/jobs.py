@@ -173,9 +173,9 @@ def overwriting_faults(job: Job, reads: Reads) -> Iterator[str]:
     reads.places.update([job.file] if job.file else [])
     for name, table in job.analyses.items():
         for text in (*as_list(table.get("output")), *as_list(table.get("chart"))):
-            own = table.get("table", name) if SUFFIXES.get(Path(text).suffix.lower()) == "duckdb" else None
-            if reads.holds(job.located(text), own):
-                yield f"writing {f'the table {own!r} of ' if own else ''}{text} would replace what the job reads."
+            target = table.get("table", name) if SUFFIXES.get(Path(text).suffix.lower()) == "duckdb" else None
+            if reads.holds(job.located(text), target):
+                yield f"writing {f'the table {target!r} of ' if target else ''}{text} would replace what the job reads."
 
 
 def _replaces_input(job: Job, source: Path, path: Path, table: str | None) -> bool:

@@ -87,8 +87,8 @@ def _rehearse_on_fit(job: Job, table: Table, design: Design) -> None:
         for text in as_list(table.get("terms", table.get("candidates"))):
             Terms.named(text, sample.columns)
     elif method in ("wald_test", "lr_test"):
-        own = Terms.of(formula(fit["formula"]), sample.columns)
-        labels = [INTERCEPT, *(term_label(term, own.variables) for term in own.terms)]
+        terms = Terms.of(formula(fit["formula"]), sample.columns)
+        labels = [INTERCEPT, *(term_label(term, terms.variables) for term in terms.terms)]
         for text in as_list(table["terms"]):
             if isinstance(text, str) and "[" not in text:
                 places_of(text, labels, labels)

@@ -56,8 +56,11 @@ def loaded(value: Any, folder: Path) -> Any:
 
 def _objects(classes: Iterable[type]) -> Kind:
     """A table whose `kind` names a class, as "any_case" does `ByAnyCase`, and whose other keys are its arguments."""
-    named = {re.sub("(?<=.)(?=[A-Z])", "_", own.__name__).lower().removeprefix("by_"): own for own in classes}
-    keys = {name: keys_of(own) for name, own in named.items()}
+    named = {
+        re.sub("(?<=.)(?=[A-Z])", "_", option_class.__name__).lower().removeprefix("by_"): option_class
+        for option_class in classes
+    }
+    keys = {name: keys_of(option_class) for name, option_class in named.items()}
 
     def check(table: Mapping[str, Any]) -> None:
         if faults := faults_by_method(table, keys, "its table", "kind"):
@@ -70,8 +73,8 @@ def _objects(classes: Iterable[type]) -> Kind:
 
 
 def _union(members: Sequence[Any], in_list: bool) -> Kind | None:
-    if objects := [own for own in members if inspect.isclass(own) and own.__module__ == options.__name__]:
-        return _objects(kind for own in objects for kind in own.__subclasses__() or [own])
+    if objects := [member for member in members if inspect.isclass(member) and member.__module__ == options.__name__]:
+        return _objects(kind for member in objects for kind in member.__subclasses__() or [member])
     each = (EXPRESSION if member is str and Sql in members else kind_of(member) for member in members)
     kinds = [kind for kind in each if kind] + [_NOTHING] * (in_list and types.NoneType in members)
     return functools.reduce(operator.or_, kinds) if kinds else None

@@ -35,10 +35,10 @@ def _keys() -> Keys:
     keys: dict[str, Kind] = {}
     options: dict[str, Kind] = {}
     for name, function in _FUNCTIONS.items():
-        count, own = _split(function)
+        count, function_options = _split(function)
         kind = {0: FLAG, 1: some(TEXT)}.get(count) or list_of(list_of(TEXT, count)) | list_of(TEXT, count)
         keys[name] = replace(kind, help=summary(function) + " Write it as A/B." * (count == 2))
-        for key, option in own.items():
+        for key, option in function_options.items():
             text = f"For {name}: {option.help[:1].lower()}{option.help[1:]}"
             if (shared := options.get(key)) and option.choices:
                 option, text = choice(dict.fromkeys(shared.choices + option.choices)), shared.help
@@ -56,7 +56,7 @@ def _taken(name: str, table: Mapping[str, Any]) -> list[str]:
 
 def statistics_of(table: Mapping[str, Any], design: Design, folder: Path) -> list[Statistic]:
     """In the order in which their keys are written."""
-    found = []
+    statistics = []
     for name, value in table.items():
         if name in _FUNCTIONS and value is not False:
             count, options = _split(_FUNCTIONS[name])
@@ -64,8 +64,8 @@ def statistics_of(table: Mapping[str, Any], design: Design, folder: Path) -> lis
             given = arguments(table, {key: options[key] for key in _taken(name, table)}, folder)
             for texts in each:
                 columns = [some(EXPRESSION).convert(text, folder) for text in texts]
-                found.append(_FUNCTIONS[name](*decided(columns, design), **decided(given, design)))
-    return found
+                statistics.append(_FUNCTIONS[name](*decided(columns, design), **decided(given, design)))
+    return statistics
 
 
 def unused_options(table: Mapping[str, Any]) -> list[str]:

@@ -216,6 +216,6 @@ def preset_design(data: Any, survey: Preset, **overrides: Any) -> Design:
     key = one_of(survey.lower() if isinstance(survey, str) else survey, PRESETS, "survey")
     pattern, (engine, arguments) = PLAUSIBLE_VALUES.get(key), applied(key, engine_for(data), overrides)
     make: Any = replicate_design if "replicates" in PRESETS[key] else design
-    found = Design(informed(key, make(engine, **arguments)._sample, overrides))
-    found = found.to_replicates("jackknife", center="estimate") if key in ZONED else found
-    return Design(with_plausible_values(found._sample, pattern)) if pattern else found
+    built = Design(informed(key, make(engine, **arguments)._sample, overrides))
+    built = built.to_replicates("jackknife", center="estimate") if key in ZONED else built
+    return Design(with_plausible_values(built._sample, pattern)) if pattern else built

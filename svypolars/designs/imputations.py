@@ -53,13 +53,13 @@ def with_plausible_values(sample: Sample, pattern: str) -> Sample:
     """`pattern` has the groups `name` and `number`. A scale needs a full set of numbers, and a name that is free."""
     scales: dict[str, dict[int, str]] = {}
     for column in sample.columns.visible:
-        if (found := re.fullmatch(pattern, column, re.IGNORECASE)) and sample.columns.types[column].is_numeric():
-            scales.setdefault(found["name"].lower(), {})[int(found["number"])] = column
+        if (match := re.fullmatch(pattern, column, re.IGNORECASE)) and sample.columns.types[column].is_numeric():
+            scales.setdefault(match["name"].lower(), {})[int(match["number"])] = column
     numbers, taken = [*range(1, max(map(len, scales.values()), default=0) + 1)], {*map(str.lower, sample.columns.types)}
     lists = {
-        name: [*map(own.__getitem__, numbers)]
-        for name, own in scales.items()
-        if sorted(own) == numbers and name not in taken
+        name: [*map(by_number.__getitem__, numbers)]
+        for name, by_number in scales.items()
+        if sorted(by_number) == numbers and name not in taken
     }
     if not lists or len(numbers) < 2:
         return sample

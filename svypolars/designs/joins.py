@@ -39,11 +39,11 @@ def lookup_columns(
     keys = [*map(columns.key, left_on)]
     for name in right_on:
         Columns(frame.schema).key(name)
-    found = [
+    key_columns = [
         _as_type(frame.get_column(right), columns.types[left], left)
         for left, right in zip(left_on, right_on, strict=True)
     ]
-    labels = pl.DataFrame(dict(zip(key_names(len(keys)), found, strict=True)))
+    labels = pl.DataFrame(dict(zip(key_names(len(keys)), key_columns, strict=True)))
     complete = labels.select(pl.all_horizontal(pl.all().is_not_null())).to_series()
     table = KeyTable(keys, labels.filter(complete))
     if (repeated := table.frame.is_duplicated()).any():

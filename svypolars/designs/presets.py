@@ -79,7 +79,12 @@ _NAMING = ("weights", "strata", "psu", "replicates")
 
 def _named(arguments: Mapping[str, Any], keys: Sequence[str] = _NAMING) -> list[str]:
     given = [arguments.get(key) for key in keys]
-    return [name for own in given for name in (own if isinstance(own, list) else [own]) if isinstance(name, str)]
+    return [
+        name
+        for argument in given
+        for name in (argument if isinstance(argument, list) else [argument])
+        if isinstance(name, str)
+    ]
 
 
 def applied(survey: str, engine: Engine, overrides: Mapping[str, Any]) -> tuple[Engine, dict[str, Any]]:

@@ -29,42 +29,42 @@ MAX_EXPORTED = 10_000
 def settings(sample: Sample) -> dict[str, Any]:
     """What was asked for, as plain values. Reads no rows."""
     structure, replicates = sample.structure, sample.replicates
-    found: dict[str, Any] = {"weights": structure.weights, "strata": list(structure.strata), "psu": list(structure.psu)}
+    asked: dict[str, Any] = {"weights": structure.weights, "strata": list(structure.strata), "psu": list(structure.psu)}
     for kind in ("population", "fraction"):
         sizes = [size.source if size and size.kind == kind else None for size in structure.sizes]
-        found[kind] = sizes if any(sizes) else None
-    found["inclusion"] = structure.inclusion
-    found["joint"] = "given" if isinstance(structure.joint, pl.DataFrame) else structure.joint
+        asked[kind] = sizes if any(sizes) else None
+    asked["inclusion"] = structure.inclusion
+    asked["joint"] = "given" if isinstance(structure.joint, pl.DataFrame) else structure.joint
     if isinstance(replicates, Supplied):
-        found["replicates"] = f"{replicates.method}, {len(replicates.columns)} columns"
+        asked["replicates"] = f"{replicates.method}, {len(replicates.columns)} columns"
     else:
-        found["lonely_psu"] = None if structure.lonely_psu == "fail" else structure.lonely_psu
+        asked["lonely_psu"] = None if structure.lonely_psu == "fail" else structure.lonely_psu
     if isinstance(replicates, Generated):
         details = {"fay": f", rho {replicates.rho}", "bootstrap": f", {replicates.count} with seed {replicates.seed}"}
-        found["replicates"] = replicates.method + details.get(replicates.method, "")
+        asked["replicates"] = replicates.method + details.get(replicates.method, "")
     if isinstance(engine := sample.engine, Imputed):
         names = listing((name for name in engine.versions if not name.startswith(HIDDEN)), 20, quoted=False)
-        found["imputations"] = f"stacked by {engine.by}" if engine.by else names and f"{engine.count} of {names}"
-    found["regrouped"] = [step.kind for step in structure.regroupings]
-    found["adjustments"] = [step.title for step, _ in sample.adjustments]
-    found["filters"] = [sample.columns.title(node.value) for node in sample.domain.walk() if node.op == "column"]
-    found["standardized"] = sample.standard and list(sample.standard.columns)
-    found |= {
+        asked["imputations"] = f"stacked by {engine.by}" if engine.by else names and f"{engine.count} of {names}"
+    asked["regrouped"] = [step.kind for step in structure.regroupings]
+    asked["adjustments"] = [step.title for step, _ in sample.adjustments]
+    asked["filters"] = [sample.columns.title(node.value) for node in sample.domain.walk() if node.op == "column"]
+    asked["standardized"] = sample.standard and list(sample.standard.columns)
+    asked |= {
         "groups": list(sample.groups),
         "grouping_sets": [*map(list, sample.sets or ())],
         "variance": sample.chosen_variance,
         "df": sample.df,
     }
-    return {name: value for name, value in found.items() if value}
+    return {name: value for name, value in asked.items() if value}
 
 
 def describe(survey: Survey) -> pl.DataFrame:
     """Strata and PSUs are the whole design's; rows, degrees of freedom and weights are the domain's."""
     weight, layout = survey.weight, survey.layout
     parts = [sum_of(weight), sum_of(weight * weight), Aggregate("min", (weight,)), Aggregate("max", (weight,))]
-    found = survey.count(survey.domain, aggregates=list(dict.fromkeys([*parts, ROWS])))
-    n = found.values[ROWS]
-    total, squares, least, most = (np.where(n > 0, found.values[part], np.nan) for part in parts)
+    sums = survey.count(survey.domain, aggregates=list(dict.fromkeys([*parts, ROWS])))
+    n = sums.values[ROWS]
+    total, squares, least, most = (np.where(n > 0, sums.values[part], np.nan) for part in parts)
     supplied = isinstance(survey.sample.replicates, Supplied)
     lonely = [] if supplied else [str(label) for label in layout.lonely_labels(layout.first)]
 
@@ -78,7 +78,7 @@ def describe(survey: Survey) -> pl.DataFrame:
             "strata": counted(None if supplied else len(layout.first.sampled)),
             "psus": counted(None if supplied else int(layout.first.sampled.sum())),
             "replicates": counted(survey.replicates.count if survey.replicates else None),
-            "df": found.df[0],
+            "df": sums.df[0],
             "weight_sum": total,
             "weight_min": least,
             "weight_mean": ratio(total, n),
@@ -94,10 +94,10 @@ def weight_histogram(survey: Survey, bins: int) -> tuple[Array, Array]:
     """The edges of equal bins that span the domain's final weights, and the rows in each."""
     weight = survey.weight
     ends = [Aggregate(kind, (weight,)) for kind in ("min", "max")]
-    found = survey.engine.aggregate("find the range of the weights", [], ends, survey.domain)
-    if not found.size:
+    extremes = survey.engine.aggregate("find the range of the weights", [], ends, survey.domain)
+    if not extremes.size:
         raise SurveyError("No rows are in the domain.")
-    edges = np.histogram_bin_edges([found[end][0] for end in ends], bins)
+    edges = np.histogram_bin_edges([extremes[end][0] for end in ends], bins)
 
     def kernel(batch: Batch) -> list[Array]:
         return [np.histogram(np.clip(batch[weight], edges[0], edges[-1]), edges)[0]]
@@ -132,14 +132,14 @@ def replicate_options(survey: Survey, weight: str, prefix: str) -> dict[str, Any
     if not survey.sample.replicates:
         raise SurveyError("The design has no replicates. Call to_replicates() first.")
     least = Aggregate("min", (survey.weight,))
-    found = survey.count(survey.domain, aggregates=[least])
-    return ({"negative_weights": True} if found.values[least][0] < 0 else {}) | {
+    counted = survey.count(survey.domain, aggregates=[least])
+    return ({"negative_weights": True} if counted.values[least][0] < 0 else {}) | {
         "weights": weight,
         "replicates": _replicate_names(survey, prefix),
         "method": "other",
         "scale": survey.with_replicates(survey.domain)[2].tolist(),
         "center": survey.sample.replicates.center,
-        "df": float(found.df[0, 0]) or None,
+        "df": float(counted.df[0, 0]) or None,
     }
 
 

@@ -98,15 +98,17 @@ class Tabulation(Transforms):
         if not all(isinstance(given or {}, Mapping) for given in (kinds, titles)):
             raise SurveyError("kinds and titles are dicts by variable.")
         known = {sample.columns.title(name): name for name in (*names, *groups)}
-        own = {
+        given_kinds = {
             known[one_of(name, known, "variable")]: chosen(kind, Kind, "kind") for name, kind in (kinds or {}).items()
         }
         for name in known.values():
-            (sample.columns.key if own.get(name, "categorical") == "categorical" else sample.columns.number)(name)
+            (sample.columns.key if given_kinds.get(name, "categorical") == "categorical" else sample.columns.number)(
+                name
+            )
         request = Request(
             names,
             next(iter(groups), None),
-            own,
+            given_kinds,
             {known[one_of(name, known, "variable")]: str(title) for name, title in (titles or {}).items()},
             chosen(show, Show, "choice of show"),
             _interval(interval, checked_reliability(reliability)),

@@ -70,17 +70,20 @@ class Cells:
         classes = sample.standard.columns if sample.standard else ()
         survey = replace(survey, domain=survey.domain & all_of(map(columns.present, (first, second, *classes))))
         keys = [*map(columns.key, (*sample.groups, first, second))]
-        found = survey.engine.aggregate("count each cell's rows", keys, [ROWS], survey.domain)
-        if not found.size:
+        counts = survey.engine.aggregate("count each cell's rows", keys, [ROWS], survey.domain)
+        if not counts.size:
             raise SurveyError(f"{listing(map(columns.title, (first, second)))} have no complete row in the domain.")
         parts = slice(-2), slice(-2, -1), slice(-1, None)
-        groups, rows, across = tables = [KeyTable.distinct(keys[part], found.keys[part]) for part in parts]
+        groups, rows, across = tables = [KeyTable.distinct(keys[part], counts.keys[part]) for part in parts]
         if rows.size * across.size > MAX_COLUMNS:
             raise SurveyError(f"The table has {rows.size * across.size:,} cells; the limit is {MAX_COLUMNS:,}.")
-        n = np.zeros([own.size for own in tables])
-        n[tuple(own.positions(found.keys[part], found.size) for own, part in zip(tables, parts, strict=True))] = found[
-            ROWS
-        ]
+        n = np.zeros([key_table.size for key_table in tables])
+        n[
+            tuple(
+                key_table.positions(counts.keys[part], counts.size)
+                for key_table, part in zip(tables, parts, strict=True)
+            )
+        ] = counts[ROWS]
         return cls(survey, (first, second), groups, (rows, across), n)
 
     def estimated(
@@ -94,9 +97,9 @@ class Cells:
             [compare(self.levels[side].code, "==", int(at)) for side, at in zip(sides, row, strict=True)]
             for row in places
         )
-        targets = [Target(statistic.kind, None, TRUE, (when(all_of(own), 1.0),)) for own in inside]
+        targets = [Target(statistic.kind, None, TRUE, (when(all_of(conditions), 1.0),)) for conditions in inside]
         options = Options(confidence, reliability=reliability)
-        found = estimates_of(survey.by(groups), [(statistic, target) for target in targets], options)
+        estimates = estimates_of(survey.by(groups), [(statistic, target) for target in targets], options)
         # A group that lacks a level has no shares within it.
         present = (
             np.ones(self.n.shape, bool) if within is None else self.n.any(axis=2 - within, keepdims=True) | (self.n < 0)
@@ -104,10 +107,10 @@ class Cells:
         order = (0, 2, 1) if within == 1 else (0, 1, 2)
         rank = (np.cumsum(present.transpose(order)) - 1).reshape(present.transpose(order).shape).transpose(order)
         group, *cell = np.nonzero(present)
-        numbers = found.tidy()[rank[present], len(groups) :].with_columns(cell_n=whole(self.n[present]))
+        numbers = estimates.tidy()[rank[present], len(groups) :].with_columns(cell_n=whole(self.n[present]))
         titles = [*self.survey.sample.groups, *map(survey.columns.title, self.names)]
-        keys = [own[group] for own in self.groups.frame]
-        keys += [own.frame.to_series()[at] for own, at in zip(self.levels, cell, strict=True)]
+        keys = [column[group] for column in self.groups.frame]
+        keys += [side_levels.frame.to_series()[at] for side_levels, at in zip(self.levels, cell, strict=True)]
         return with_groups(dict(zip(titles, keys, strict=True)), numbers)
 
 
@@ -209,7 +212,7 @@ class CrossTab(Report):
     @cached_property
     def _layout(self) -> Sheet:
         cells, count = self._cells, len(self._cells.survey.sample.groups)
-        survey, (down, across) = cells.survey, ([*map(label, own.frame.to_series())] for own in cells.levels)
+        survey, (down, across) = cells.survey, ([*map(label, levels.frame.to_series())] for levels in cells.levels)
         first, second = map(survey.columns.title, cells.names)
         shown = zip(self._table[:, : count + 2].iter_rows(), self._table.iter_rows(named=True), strict=True)
         texts = {tuple(map(label, key)): with_interval(row, 1, 100) for key, row in shown}

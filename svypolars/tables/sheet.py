@@ -54,13 +54,13 @@ class Sheet:
 
     def spans(self) -> list[tuple[str, range]]:
         """Each wider heading with its columns, where the labels are column 0."""
-        found: list[tuple[str, range]] = []
+        spans: list[tuple[str, range]] = []
         for place, (span, _) in enumerate(self.columns, 1):
-            if found and found[-1][0] == span and found[-1][1].stop == place:
-                found[-1] = span, range(found[-1][1].start, place + 1)
+            if spans and spans[-1][0] == span and spans[-1][1].stop == place:
+                spans[-1] = span, range(spans[-1][1].start, place + 1)
             elif span:
-                found.append((span, range(place, place + 1)))
-        return found
+                spans.append((span, range(place, place + 1)))
+        return spans
 
     def parts(self) -> list[Part]:
         """For printing, which needs no extra."""

@@ -106,7 +106,10 @@ def _estimates(
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The groups; and the estimates, with the rows in each level, those that lack the variable, and all."""
     table = estimates_of(survey, targets, Options(request.confidence, reliability=request.reliability)).tidy()
-    marks = [sum_of(when(own.member, own.values[0] if own.statistic == "proportion" else ONE)) for _, own in targets]
+    marks = [
+        sum_of(when(target.member, target.values[0] if target.statistic == "proportion" else ONE))
+        for _, target in targets
+    ]
     members = [sum_of(when(target.member, ONE)) for _, target in targets]
     keys, wanted = [*map(survey.columns.key, survey.sample.groups)], [*dict.fromkeys([ROWS, *marks, *members])]
     sums = survey.count(survey.domain, groups=keys, aggregates=wanted).values
@@ -155,27 +158,31 @@ class SummaryTable(Report):
         if kind == "categorical":
             yield Row(heading, [*[""] * len(columns), *p], depth)
             for place, row in enumerate(overall):
-                cells = [self._cell(kind, [own[place]], 1) if own else NOTHING for own in columns]
+                cells = [self._cell(kind, [column[place]], 1) if column else NOTHING for column in columns]
                 yield Row(label(row["level"]), cells, depth + 1)
         else:
             # Down to the first digit of the overall standard error.
             decimals = decimals_for([overall[0]["std_error"] or overall[0]["estimate"]], 1)
-            yield Row(heading, [*(self._cell(kind, own, decimals) if own else NOTHING for own in columns), *p], depth)
+            yield Row(
+                heading, [*(self._cell(kind, column, decimals) if column else NOTHING for column in columns), *p], depth
+            )
         if overall[0]["missing"]:
-            yield Row("missing, n", [f"{own[0]['missing']:,}" if own else NOTHING for own in columns], depth + 1)
+            yield Row(
+                "missing, n", [f"{column[0]['missing']:,}" if column else NOTHING for column in columns], depth + 1
+            )
 
     def _sheet(self) -> Sheet:
         table, count = self._table, len(self._groups)
         levels = [None, *table.to_series(count).alias("by").drop_nulls().unique().sort()] if self._by else [None]
-        found: dict[tuple[str, ...], dict[str, dict[Any, list[dict[str, Any]]]]] = {}
+        by_group: dict[tuple[str, ...], dict[str, dict[Any, list[dict[str, Any]]]]] = {}
         for key, row in zip(table.iter_rows(), table.iter_rows(named=True), strict=True):
-            term = found.setdefault(tuple(map(label, key[:count])), {}).setdefault(row["term"], {})
+            term = by_group.setdefault(tuple(map(label, key[:count])), {}).setdefault(row["term"], {})
             term.setdefault(key[count] if self._by else None, []).append(row)
         rows = []
-        for group, terms in found.items():
-            each = {title: [own.get(level, []) for level in levels] for title, own in terms.items()}
+        for group, terms in by_group.items():
+            each = {title: [by_level.get(level, []) for level in levels] for title, by_level in terms.items()}
             rows += [Row(group_title(self._groups, group))] if group else []
-            sizes = (own[0]["n"] + own[0]["missing"] if own else 0 for own in next(iter(each.values())))
+            sizes = (column[0]["n"] + column[0]["missing"] if column else 0 for column in next(iter(each.values())))
             rows.append(Row("n", [f"{size:,}" for size in sizes], int(count > 0)))
             rows += [row for title, columns in each.items() for row in self._rows(title, columns, int(count > 0))]
         headings = [("", "Overall"), *((self._by, label(level)) for level in levels[1:]), *[("", "p")] * bool(self._by)]
@@ -202,10 +209,10 @@ def summary_table(survey: Survey, request: Request) -> SummaryTable:
     columns, sample, by = survey.columns, survey.sample, request.by
     needed = [*([by] if by else []), *(sample.standard.columns if sample.standard else ())]
     kept = all_of(map(columns.present, needed))
-    found = survey.engine.aggregate("count the rows", [], [ROWS, complete := sum_of(when(kept, 1.0))], survey.domain)
-    if not found[complete].any():
+    counts = survey.engine.aggregate("count the rows", [], [ROWS, complete := sum_of(when(kept, 1.0))], survey.domain)
+    if not counts[complete].any():
         raise SurveyError("The domain has no rows for the table.")
-    if lacking := np.ceil(found[ROWS] - found[complete] - 1e-6).item():
+    if lacking := np.ceil(counts[ROWS] - counts[complete] - 1e-6).item():
         warn(f"{lacking:,.0f} row(s) are left out of the table, since they lack {listing(map(columns.title, needed))}.")
     survey = replace(survey, domain=survey.domain & kept)
     kinds = _kinds(survey, request)
@@ -213,19 +220,19 @@ def summary_table(survey: Survey, request: Request) -> SummaryTable:
     if len(set(titles.values())) < len(titles):
         raise SurveyError(f"Each variable needs a title of its own, but they are {listing(titles.values())}.")
     each = [
-        (own.alias(titles[name]), (name,))
+        (statistic.alias(titles[name]), (name,))
         for name, kind in kinds.items()
-        for own in _statistics(name, kind, request.interval)
+        for statistic in _statistics(name, kind, request.interval)
     ]
     targets = list(targets_of(survey, each))
     keys, table = _estimates(survey, targets, request)
     names, labels = list(sample.groups), keys.get_columns()
     if by:
         tests = [
-            {titles[name]: p_value_of(functools.partial(_test, own, name, kind, by)) for name, kind in kinds.items()}
-            for own in each_group(survey)
+            {titles[name]: p_value_of(functools.partial(_test, group, name, kind, by)) for name, kind in kinds.items()}
+            for group in each_group(survey)
         ]
-        p = [own[target.term or ""] for own in tests for _, target in targets]
+        p = [p_values[target.term or ""] for p_values in tests for _, target in targets]
         finer, split = _estimates(survey.by((*sample.groups, by)), targets, request)
         table = pl.concat([table.with_columns(p_value=pl.Series(p, dtype=pl.Float64)), split], how="diagonal")
         overall = [*labels, pl.Series([None] * len(p), dtype=finer.dtypes[-1])]
