@@ -127,6 +127,15 @@ class _Correction:
             df = np.where(adjusted.covered, adjusted.df, df)
         return self.form.between_cells(totals, joint, self.lonely) + squares.rest, df
 
+    def _part_by_part(self, squares: _Squares, matrix: Array, shares: Array, covered: Array) -> Array:
+        """The combinations' covariance between cells, where each of their parts has its own lonely strata."""
+        rows, parts = np.nonzero(matrix)
+        factors = np.where(squares.is_total[parts], 1.0, inflation(shares)[self.form.layout.psu_of_cell][:, rows])
+        totals = squares.totals[:, parts] * factors
+        totals = np.where(covered[rows], self.adjusted.totals[:, parts], totals) if self.adjusted else totals
+        sums = (rows == np.arange(len(matrix))[:, None]) * matrix[rows, parts]
+        return mapped(sums, self.form.between_cells(totals, True, self.lonely and self.lonely.take(parts)))
+
     def corrected(self, matrix: Array, vcov: Array) -> tuple[Array, Array]:
         """The corrected covariance of the combinations in `matrix`'s rows, and their degrees of freedom."""
         adjusted, squares, joint = self.adjusted, self.squares, vcov.ndim == 2
@@ -138,8 +147,14 @@ class _Correction:
             return vcov, df
         totals, shares = squares.corrected(matrix, self.form.layout.psu_of_cell)
         totals = np.where(covered, adjusted.totals @ matrix.T, totals) if adjusted else totals
-        lonely, rest = self.lonely and self.lonely.take(np.abs(matrix).argmax(axis=1)), mapped(matrix, squares.rest)
-        corrected = self.form.between_cells(totals, joint, lonely) + (rest if joint else np.diag(rest))
+        if self.lonely and len(self.lonely.psus) > 1:
+            blocks = [slice(None)] if joint else [slice(row, row + 1) for row in range(len(matrix))]
+            each = [self._part_by_part(squares, matrix[at], shares[:, at], covered[at]) for at in blocks]
+            between = each[0] if joint else np.ravel(each)
+        else:
+            between = self.form.between_cells(totals, joint, self.lonely)
+        rest = mapped(matrix, squares.rest)
+        corrected = between + (rest if joint else np.diag(rest))
         # A combination that was unknown, or whose terms cancel, stays so.
         variances = np.diag(vcov) if joint else vcov
         kept = np.where(np.isnan(variances), np.nan, _survives(squares.totals, matrix) | (variances != 0))

@@ -59,8 +59,8 @@ class Adjusted:
     def serves(self, matrix: Array) -> Array:
         """The combinations that `working` holds for."""
         details = [self.detail == detail for detail in np.unique(self.detail)] if self.detail is not None else []
-        is_mixed = sum(matrix[:, marks].any(axis=1) for marks in details) > 1
-        return ~(matrix[:, ~self.covered].any(axis=1) | is_mixed)
+        is_mixed = np.sum([matrix[:, marks].any(axis=1) for marks in details], axis=0) > 1
+        return np.asarray(~(matrix[:, ~self.covered].any(axis=1) | is_mixed))
 
     def freedom(self, rule: Satterthwaite, combination: Array) -> float:
         """The degrees of freedom of a combination."""

@@ -133,7 +133,7 @@ def by_shares(values, is_total=False):
 GENERAL = {
     "total": lambda d: d.total("y"),
     "gini": lambda d: d.gini("size"),
-    "raked domain": lambda d: d.rake({"k": {1: 900, 2: 1000}, "b": {0: 950, 1: 950}}).filter(g="a").mean("y"),
+    "calibrated domain": lambda d: d.calibrate("~ z", {"Intercept": 1900, "z": 50}).filter(g="a").mean("y"),
     "standardized": lambda d: d.standardize("k", {1: 1, 2: 3}).mean("y"),
     "difference of margins": lambda d: d.glm("b ~ x + g", family="binomial").margins("g").compare("g")[0],
     "cox": lambda d: d.cox("Surv(size, b) ~ u", ties="breslow").tidy(),
@@ -159,6 +159,16 @@ def test_a_large_group_against_the_whole_has_the_few_degrees_of_freedom_of_the_r
     *groups, whole = (v * (y - np.average(y, weights=v)) / v.sum() for v in (w * large, w * ~large, w))
     overall = reduced(rows).rollup("rest").estimate(sv.mean("y")).compare("rest", pairs="overall")
     close(overall["df"], [by_shares(group - whole)[1] for group in groups], 1e-6)
+
+
+@pytest.mark.parametrize("policy", ["adjust", "average"])
+def test_each_part_of_a_combination_keeps_its_own_lonely_strata(policy):
+    d = design(ROWS.filter((pl.col("h") > 0) | (pl.col("c") == 3)), lonely_psu=policy).group_by(odd=pl.col("h") % 2)
+    totals, weights = (
+        (each.estimate(sv.total("y")) for each in (d, d.with_variance("bias_reduced"))),
+        [[1, 2], [2, -1]],
+    )
+    close(*(each.contrast(weights)["std_error"] for each in totals))
 
 
 @pytest.mark.parametrize("method", ["wald_test", "lr_test"])
