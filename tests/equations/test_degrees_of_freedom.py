@@ -21,6 +21,6 @@ def test_a_bias_reduced_test_has_the_harmonic_mean_of_the_degrees_of_freedom_of_
     axes = np.pad(linalg.eigh(fit.vcov[1:, 1:], naive)[1].T, [(0, 0), (1, 0)])
     plan = variances.Plan(h, 4 * h + c, 4 * h + c, 0 * w, None, w < 0, True, "fail")
     _, each = variances.bias_reduced(plan, w > 0, x, w, axes)
-    nu, denominator = fit.wald_test("z + trait").tidy("rao_scott_f").select("df", "df_denominator").row(0)
+    nu, denominator = fit.wald_test("z + trait").tidy("f").select("df", "df_denominator").row(0)
     assert each.max() > 2 * each.min()
-    close(denominator / nu, stats.hmean(each), 1e-6)
+    close(denominator + nu - 1, stats.hmean(each), 1e-6)

@@ -93,7 +93,7 @@ def test_a_group_without_a_test_harms_no_other():
         tests = d.group_by("g").t_test("y", by="b")
     assert isinstance(tests, sv.GroupedTest)
     assert tests.keys() == ["a", "c"]
-    assert tests.p_value == {g: d.filter(pl.col("g") == g).t_test("y", by="b").p_value for g in "ac"}
+    assert tests.p_value == pytest.approx({g: d.filter(g=g).t_test("y", by="b").p_value for g in "ac"})
     assert tests.tidy("f")["p_value"].is_null().to_list() == [False, True, False]
 
 

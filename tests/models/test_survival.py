@@ -71,8 +71,10 @@ def test_curves_stand_beside_other_statistics():
     assert found["term"].to_list() == ["y", "alive", "alive"] * 3
     same(found.filter(term="y")[:, :10], d.mean("y"))
     assert found.filter(level="0").select("estimate", "std_error", "conf_high").unique().rows() == [(1, 0, 1)]
-    with pytest.raises(sv.SurveyError, match="only by itself"):
-        d.estimate(sv.mean("y"), sv.survival("t", "e"))
+    # Without censoring, a curve is the share that lives longer.
+    ended = d.with_columns(e=pl.lit(1), longer=pl.col("t") > 5)
+    vcov = ended.estimate(sv.mean("longer"), sv.survival("t", "e", 5)).vcov
+    close(vcov[::2, 1::2], vcov[::2, ::2])
 
 
 def test_a_curve_is_unknown_after_its_last_time_unless_it_is_0():
