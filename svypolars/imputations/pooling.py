@@ -34,6 +34,7 @@ def pooled_rows(labels: Sequence[pl.DataFrame], vectors: Sequence[Estimated]) ->
     return union, places, vector
 
 
+@np.errstate(over="ignore")
 def with_intervals(vector: Estimated, scales: Array, n: Array, confidence: float) -> tuple[Estimated, Array, Array]:
     """Each interval is pooled on its own scale. A share too rare for that gets Korn and Graubard's, as NCHS caps it."""
     error, df = standard_errors(vector.variances), vector.df + np.zeros(len(scales))
