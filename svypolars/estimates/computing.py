@@ -85,6 +85,10 @@ def _of_targets(requested: Targets, options: Options, survey: Survey, joint: boo
     )
 
 
+def _of_own_rows(statistic: Statistic, names: Sequence[str], options: Options, survey: Survey, joint: bool) -> Part:
+    return statistic.own_rows(survey, names, options.confidence, joint)
+
+
 def _assembled(survey: Survey, parts: Sequence[Part], options: Options) -> Estimates:
     vector = replace(joint_vector(parts, options.joint), draws=None, leave_out=None)
     if options.joint and not vector.freedom:
@@ -168,6 +172,6 @@ def compute(survey: Survey, requests: Sequence[Request], options: Options) -> Es
             continue
         if options.deff or options.reliability:
             warn(f"{statistic.kind} has no design effects and no standard of reliability, so those are left out.")
-        makers.append(partial(statistic.agreed(survey, names).own_rows, names, options.confidence))
+        makers.append(partial(_of_own_rows, statistic._agreed(survey, names), names, options))
     estimates = from_parts(survey, makers, options)
     return _flagged(estimates, options) if "is_share" in estimates._facts.columns else estimates

@@ -14,7 +14,7 @@ from svypolars.caching import cached_property
 from svypolars.engines.folds import Batch, Fold
 from svypolars.engines.passes import Passes, run_by_group
 from svypolars.equations.fits.coefficients import Fitted, labelled
-from svypolars.equations.fits.fit import Fit
+from svypolars.equations.fits.fit import Fit, TermTest
 from svypolars.equations.fits.fitting import F, warn_of_losses
 from svypolars.equations.frame import Frame, Specification
 from svypolars.equations.margins.averages import Averages, By, Planner, Predicting, averaged
@@ -146,6 +146,17 @@ class GroupedFit(Grouped[F]):
             for place, (n, df) in enumerate(self._sizes.tolist())
         }
         return self._groups.stack(rows)
+
+    def anova(self, *, test: TermTest = "wald") -> pl.DataFrame:
+        """The group columns, then each fit's tests of its terms.
+
+        Args:
+            test: Whether each is a `wald_test` or an `lr_test`.
+
+        Example:
+            d.group_by("k").glm("y ~ x + g").anova()
+        """
+        return self._each("anova", test=test)
 
     def _averaged(self, planner: Planner, by: By, times: Times | None, confidence: float) -> Estimates:
         fits = [fit for fit in self._results.values() if isinstance(fit, Predicting)]

@@ -99,11 +99,11 @@ class Statistic(metaclass=_ByKind):
     def measure(self, members: Members) -> Measure | Steps[Measure]:
         """The estimate and its influence values."""
 
-    def agreed(self, survey: Survey, names: Sequence[str]) -> Self:
+    def _agreed(self, survey: Survey, names: Sequence[str]) -> Self:
         """The request under which every imputation of a statistic that `has_own_rows` gives the same rows."""
         return self
 
-    def own_rows(self, names: Sequence[str], confidence: float, survey: Survey, joint: bool) -> Part:
+    def own_rows(self, survey: Survey, names: Sequence[str], confidence: float, joint: bool) -> Part:
         """The whole table of a statistic that `has_own_rows`."""
         raise NotImplementedError
 

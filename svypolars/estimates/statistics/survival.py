@@ -192,7 +192,7 @@ class Survival(Statistic):
     def measure(self, members: Members) -> Measure:
         raise SurveyError("A survival curve has rows of its own, which only agg and estimate give.")
 
-    def agreed(self, survey: Survey, names: Sequence[str]) -> Self:
+    def _agreed(self, survey: Survey, names: Sequence[str]) -> Self:
         """Imputations that differ in their events are all read at the times of any."""
         if not survey.copies or self.at is not None or self.quantiles:
             return self
@@ -207,7 +207,7 @@ class Survival(Statistic):
             return self
         return replace(self, at=lifetimes.shown(np.unique(pl.concat(times).to_series().to_numpy())).to_list())
 
-    def own_rows(self, names: Sequence[str], confidence: float, survey: Survey, joint: bool) -> Part:
+    def own_rows(self, survey: Survey, names: Sequence[str], confidence: float, joint: bool) -> Part:
         lifetimes = Lifetimes.of(survey.columns, *names)
         where, times = survey.domain & lifetimes.present, None if self.at is None else lifetimes.numbers(self.at)
         lifetimes.check(survey.engine, survey.rows_in_any_set(where))
