@@ -24,7 +24,7 @@ from svypolars.weighting.replicates import Jackknife
 
 @dataclass(frozen=True)
 class Domains:
-    """For each group (rows) and each condition of membership (columns): rows and degrees of freedom.
+    """For each group (rows) and each condition of membership (columns): rows, PSUs and degrees of freedom.
 
     `varies` is false for a domain within one PSU, whose mean cannot move when PSUs are weighted otherwise.
     """
@@ -33,6 +33,7 @@ class Domains:
     n: Array
     df: Array
     varies: Array
+    psus: Array
     values: dict[Aggregate, Array]
     """Each further aggregate, by group."""
     cells: KeyTable
@@ -153,7 +154,7 @@ class Survey:
             split = KeyTable.distinct([*groups, *classes], keys)
             cell = split.positions(keys, totals.size)
             parts = {item: _merged(item, totals[item], cell, split.size) for item in aggregates}
-        return Domains(table, np.rint(n).astype(np.int64), df, varies, values, split, parts)
+        return Domains(table, np.rint(n).astype(np.int64), df, varies, psus, values, split, parts)
 
     def with_running(self, values: Sequence[Expr], order: Expr, code: Expr) -> tuple[Survey, list[Expr]]:
         """The survey with columns of running totals along `order` in the domain; see `Engine.with_running`."""

@@ -60,6 +60,7 @@ class Ranges:
     least: Array
     most: Array
     in_one_unit: Array
+    psus: Array
 
 
 def ranges(survey: Survey, where: Expr, groups: Sequence[Expr], values: Sequence[tuple[Expr, Expr]]) -> Ranges:
@@ -76,7 +77,7 @@ def ranges(survey: Survey, where: Expr, groups: Sequence[Expr], values: Sequence
     in_one_unit = ~domains.varies
     for place, (low, high) in enumerate(of_marks):
         in_one_unit[:, place] |= domains.values[high] - domains.values[low] < _SAME_MARK
-    return Ranges(domains.groups, least, most, in_one_unit)
+    return Ranges(domains.groups, least, most, in_one_unit, domains.psus)
 
 
 def counted(survey: Survey, where: Expr, groups: Sequence[Expr]) -> Domains:

@@ -122,6 +122,13 @@ def test_supplied_replicates_hide_neither_one_unit_nor_one_value(call):
     assert (table if isinstance(table, pl.DataFrame) else table.tidy())["std_error"].to_list() == [None]
 
 
+def test_a_level_in_a_few_psus_is_warned_of_and_bias_reduction_allows_for_it():
+    d = design(ROWS.with_columns(few=pl.int_range(pl.len()).is_in([3, 25, 140])))
+    with pytest.warns(sv.SurveyWarning, match="5 PSUs or fewer"):
+        assert d.t_test("y", by="few").tidy("f")["df_denominator"].item() > 5
+    assert d.with_variance("bias_reduced").t_test("y", by="few").tidy("f")["df_denominator"].item() < 3
+
+
 def test_an_exact_fit_has_no_p_values():
     with pytest.warns(sv.SurveyWarning, match="fitted exactly"):
         assert design(ROWS).glm("I(2 * x + 1) ~ x + z").tidy()["p_value"].is_null().all()

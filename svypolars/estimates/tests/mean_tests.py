@@ -10,7 +10,7 @@ import numpy as np
 
 from svypolars.engines.base import sum_of
 from svypolars.engines.folds import Batch
-from svypolars.errors import SurveyError, listing
+from svypolars.errors import SurveyError, listing, warn
 from svypolars.estimates.targets import factors_of
 from svypolars.estimates.tests.smooth import perturbation, smooth_estimate
 from svypolars.expressions.coding import Factor
@@ -23,6 +23,9 @@ from svypolars.rows.matrices import Outer
 from svypolars.rows.values import GroupedValues, Values
 from svypolars.survey.survey import Survey
 from svypolars.variances.certainty import is_census, ranges
+
+# A level's error that rests on this few PSUs has far fewer degrees of freedom than a test of the whole domain takes.
+_FEW_PSUS = 5
 
 
 @dataclass(frozen=True)
@@ -149,6 +152,12 @@ def unseen_level(survey: Survey, names: Sequence[str], where: Expr, outcome: Exp
                     f"level {labels} of {survey.columns.title(name)!r} {fault}, so the sample cannot show its error. "
                     "Merge it with another, or filter it out"
                 )
+        if outcome and (few := np.flatnonzero(levels.psus <= min(_FEW_PSUS, levels.psus.max() / 3))).size:
+            warn(
+                f"Level {listing(map(levels.groups.label, few.tolist()))} of {survey.columns.title(name)!r} lies in "
+                f"{_FEW_PSUS} PSUs or fewer, so the p-value may be far too small. Merge it, or use with_variance"
+                "('bias_reduced')."
+            )
     return ""
 
 
