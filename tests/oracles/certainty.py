@@ -1,6 +1,6 @@
 """Random pipelines at the edges of the data, and the signs of false certainty in what they give.
 
-python -m tests.oracles.certainty [--count 100] [--first 0] [--calls NAME ...]
+python -m tests.oracles.certainty [--count 100] [--first 0] [--calls NAME ...] [--variance bias-reduced]
 
 No outcome depends on a group or a covariate, so every null hypothesis is true. No stratum is a census, and no call asks
 for what the weighting fixes. So no error may be 0, no interval may lack width, and no p-value may be tiny.
@@ -8,7 +8,7 @@ for what the weighting fixes. So no error may be 0, no interval may lack width, 
 
 import argparse
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -102,7 +102,7 @@ def draw(seed):
     rows["o"] = np.searchsorted([-0.5, 0.5], effects[2] + noise[2])
     rows["time"] = pick(rng, np.ceil, np.array)(np.exp(1 + effects[3] + noise[3]))
     variance, adjustment = pick(rng, "linearized", *VARIANCES), pick(rng, "none", "none", *ADJUSTMENTS)
-    adjustment = "none" if variance in ("superpopulation", "bias-reduced") else adjustment
+    adjustment = "none" if variance == "superpopulation" else adjustment
     return Case(edge, outcome, share, variance, adjustment, bool(rng.random() < 0.2), pl.DataFrame(rows))
 
 
@@ -216,7 +216,19 @@ OTHERS = {
     "cells of table 1": lambda d, _: d.summary_table(["y", "b"], by="g", kinds={"y": "mean"}),
     "regression table": lambda d, _: slopes_of(sv.regression_table({"fit": d.glm("y ~ g")})).drop_nulls("df"),
 }
-CALLS = ABOUT_THE_EDGE | OTHERS
+# These come last, since a call's place chooses its seeds in the tests.
+BY_GROUP = {
+    "rate": lambda d, _: d.group_by("g").agg(sv.rate("b", "time")),
+    "subtotals": lambda d, _: d.cube("g", "o").mean("y", "b"),
+    "comparison with the overall": lambda d, _: d.rollup("g").estimate(sv.mean("y", "b")).compare("g", pairs="overall"),
+    "odds ratios": lambda d, _: d.group_by("g").estimate(sv.mean("b")).compare("g", how="odds_ratio", pairs="all"),
+    "classes of equal weight": lambda d, _: d.qcut("x", 3, name="third").rollup("g", "third").mean("y"),
+    "t tests by group": lambda d, _: d.rollup("g").t_test("y", by="k"),
+    "independence by group": lambda d, _: d.group_by("g").independence_test("o", "b"),
+    "score tests by group": lambda d, _: d.group_by("g").glm("y ~ 1").score_test("x"),
+    "wald tests by group": lambda d, _: d.rollup("g").glm("y ~ x + a").wald_test("x + a"),
+}
+CALLS = ABOUT_THE_EDGE | OTHERS | BY_GROUP
 
 
 def deep_in_a_heap(case, row):
@@ -243,18 +255,22 @@ def signs(case, name, row):
         yield "an interval or a p-value from one PSU"
 
 
-def false_certainties(name, seed):
+def rows_of(result):
+    if isinstance(result, sv.HypothesisTest):
+        return [{"p_value": result.p_value}, *result.components().to_dicts() * (result.p_value is not None)]
+    if isinstance(result, sv.GroupedTest):
+        return [row | {"g": key} for key in result for row in rows_of(result[key])]
+    return (result if isinstance(result, pl.DataFrame) else result.tidy()).to_dicts()
+
+
+def false_certainties(name, seed, variance=None):
     """Each sign with its row, or None if the package refuses the call."""
-    case = draw(seed)
+    case = replace(draw(seed), variance=variance) if variance else draw(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", sv.SurveyWarning)
         try:
-            result = CALLS[name](case.design(), case)
-            if isinstance(result, sv.HypothesisTest):
-                rows = [{"p_value": result.p_value}, *result.components().to_dicts() * (result.p_value is not None)]
-            else:
-                rows = (result if isinstance(result, pl.DataFrame) else result.tidy()).to_dicts()
+            rows = rows_of(CALLS[name](case.design(), case))
         except sv.SurveyError:
             return None
     return [f"seed {seed} ({case}): {sign} in {row}" for row in rows for sign in signs(case, name, row)]
@@ -265,10 +281,11 @@ def main():
     parser.add_argument("--count", type=int, default=100)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--calls", nargs="+", choices=CALLS, default=CALLS, metavar="NAME")
+    parser.add_argument("--variance", choices=VARIANCES, help="by default each seed draws one")
     args, failures = parser.parse_args(), 0
     for name in args.calls:
         for seed in range(args.first, args.first + args.count):
-            for sign in (false_certainties(name, seed) or [])[:1]:
+            for sign in (false_certainties(name, seed, args.variance) or [])[:1]:
                 print(f"{name}, {sign}", flush=True)
                 failures += 1
     print(f"{failures} of {args.count * len(args.calls)} results are falsely certain")
