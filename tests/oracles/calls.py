@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
-from scipy import special
+from scipy import linalg, special
 
 import svypolars as sv
 from tests.oracles import estimates as plain
+from tests.oracles.variances import derivatives
 
 
 @dataclass
@@ -21,7 +22,6 @@ class Call:
     columns: tuple
     oracle: Callable
     package: Callable
-    by_group: bool = False
     grows: bool = False
     centred: bool = False
     """Whether its influence values total 0, as a superpopulation variance needs."""
@@ -33,6 +33,13 @@ class Call:
     """Whether the estimate of several imputations comes back from that scale."""
     across_groups: bool = False
     """Whether the oracle gets the rows of all groups, with its own marked as `inside`."""
+    by_group: bool = True
+    estimates: Callable | None = None
+    """From a design to its `Estimates` alone, if it has such to combine."""
+    least_df: bool = False
+    """Whether a combination has the least degrees of freedom of its estimates, and not those of all their rows."""
+    under_null: bool = False
+    """Whether it is a score at a null fit, whose residuals the tested terms have not shrunk."""
 
 
 def statistic(request, columns, oracle, grows=False, **more):
@@ -45,16 +52,24 @@ def statistic(request, columns, oracle, grows=False, **more):
     def values(c, w, whole):
         return np.atleast_1d(oracle(c, w, whole))
 
-    return Call(columns, values, package, True, grows, not grows, ("other",), **more)
+    return Call(columns, values, package, grows, not grows, ("other",), estimates=lambda d: d.estimate(request), **more)
 
 
-def standardized(call):
+def standardized(call, oracle=None):
     """The same call, with 30% of each group in the first class of k."""
 
-    def oracle(c, w, whole):
+    def reweighted(c, w, whole):
         return call.oracle(c, plain.standardized(w, c["k"], [0.3, 0.7]), whole)
 
-    return replace(call, oracle=oracle, package=lambda d: call.package(d.standardize("k", {0: 3, 1: 7})))
+    def after(method):
+        return lambda d: method(d.standardize("k", {0: 3, 1: 7}))
+
+    return replace(call, oracle=oracle or reweighted, package=after(call.package), estimates=after(call.estimates))
+
+
+def standardized_rate(c, w, whole):
+    rates = [CALLS["rate"].oracle(c, w * (c["k"] == level), whole) for level in (0, 1)]
+    return np.dot([0.3, 0.7], rates) if np.isfinite(rates).all() else plain.undecided()
 
 
 def jointly(call):
@@ -69,7 +84,10 @@ def averaged(name, request, change, **more):
         theta = whole["fit"] = plain.fit(scores, plain.matrix(c, "x"), c[response], w, whole.get("fit", start))
         return np.ravel([plain.mean(np.transpose(each), w) for each in change(lambda x: MEANS[name](theta, x), c["x"])])
 
-    return Call((response, "x"), oracle, jointly(lambda d: request(call(d))), by_group=True, centred=True, **more)
+    def estimates(d):
+        return request(call(d))
+
+    return Call((response, "x"), oracle, jointly(estimates), centred=True, estimates=estimates, least_df=True, **more)
 
 
 def rank_gap(c, w, whole):
@@ -89,15 +107,25 @@ def tabled(call):
 
 
 def tested(call):
+    """The tests of different groups have no covariance, and it is masked."""
+
     def package(d):
-        table = (test := call(d)).components()
-        if table.height > 1:  # The components then have the whole test's degrees of freedom, which `fmi` depends on.
+        table = (result := call(d)).components()
+        tests = [result] if isinstance(result, sv.HypothesisTest) else [result[key] for key in result]
+        if table.height > len(tests):  # Components have the whole test's degrees of freedom, which `fmi` depends on.
             table = table.drop("fmi", strict=False)
-        elif test.p_value is not None:
-            table = table.with_columns(df=test.tidy("rao_scott_f")["df_denominator"].round(9))
-        return table, test.vcov
+        elif all(test.p_value is not None for test in tests):
+            df = result.tidy("rao_scott_f")["df_denominator"].drop_nulls().round(9)
+            table = table.drop("df", strict=False).insert_column(0, df.alias("df"))
+        within = linalg.block_diag(*(np.ones_like(test.vcov) for test in tests))
+        return table, np.ma.array(linalg.block_diag(*(test.vcov for test in tests)), mask=within == 0)
 
     return package
+
+
+def within(d):
+    """The arguments that keep a contrast or a transform within each group."""
+    return {"by": [name for name in d.mean("size").columns if name in ("half", "region", "class")]}
 
 
 def equations(c, theta):
@@ -110,7 +138,7 @@ def model(call, scores, response, start):
     def oracle(c, w, whole):
         return plain.fit(scores, plain.matrix(c, "x"), c[response], w, whole.get("estimate", start))
 
-    return Call((response, "x"), oracle, tabled(lambda d: call(d).tidy()), by_group=True, centred=True)
+    return Call((response, "x"), oracle, tabled(lambda d: call(d).tidy()), centred=True)
 
 
 def score_test(call, scores, response, start, tested_places):
@@ -122,7 +150,12 @@ def score_test(call, scores, response, start, tested_places):
         return (w[w != 0] @ scores(plain.matrix(c, "x", "z")[w != 0], c[response][w != 0], theta))[tested_places]
 
     return Call(
-        (response, "x", "z"), oracle, tested(lambda d: call(d).score_test("z")), grows=True, beside=(response, "x")
+        (response, "x", "z"),
+        oracle,
+        tested(lambda d: call(d).score_test("z")),
+        grows=True,
+        beside=(response, "x"),
+        under_null=True,
     )
 
 
@@ -177,7 +210,6 @@ SURVIVAL = {
         lambda c, w, _: plain.kaplan_meier(followed(c, w), w, TIMES),
         jointly(lambda d: d.estimate(sv.survival("time", "b", TIMES, "entry"))),
         scale="log-log",
-        by_group=True,
         centred=True,
     ),
     "kaplan-meier errors": Call(
@@ -185,15 +217,13 @@ SURVIVAL = {
         lambda c, w, _: plain.kaplan_meier(followed(c | {"entry": 0 * w}, w), w, TIMES),
         tabled(lambda d: d.survival("time", "b", TIMES)),
         scale="log-log",
-        by_group=True,
         centred=True,
     ),
-    "cox": cox_call(tabled(lambda fit: fit.tidy()), lambda c, w, beta, _: beta, by_group=True, centred=True),
+    "cox": cox_call(tabled(lambda fit: fit.tidy()), lambda c, w, beta, _: beta, centred=True),
     "stratified cox": Call(
         ("b", "x"),
         lambda c, w, whole: plain.cox(c | {"entry": 0 * w}, w, False, whole.get("estimate", [0]), "k"),
         tabled(lambda d: d.cox("Surv(time, b) ~ x + strata(k)", ties="breslow").tidy()),
-        by_group=True,
         centred=True,
     ),
     "cox score test": cox_call(
@@ -202,26 +232,28 @@ SURVIVAL = {
         ("z",),
         grows=True,
         beside=("b", "x"),
+        under_null=True,
     ),
-    "hazards test": cox_call(tested(lambda fit: fit.hazards_test(transform="identity")), drift, grows=True),
+    "hazards test": cox_call(
+        tested(lambda fit: fit.hazards_test(transform="identity")), drift, grows=True, under_null=True
+    ),
     "log-rank test": Call(
         ("b",),
         lambda c, w, _: plain.cox_score(c, w, c["k"][:, None], [0], efron=False),
         tested(lambda d: d.logrank_test("time", "b", "k", entry="entry")),
         grows=True,
+        under_null=True,
     ),
     "adjusted curves": cox_call(
         jointly(lambda fit: fit.margins({"x": 1}, times=TIMES)),
         lambda c, w, beta, _: plain.cox_survival(c, w, beta, 1, TIMES),
         scale="log-log",
-        by_group=True,
         centred=True,
     ),
     "mean curve": cox_call(
         jointly(lambda fit: fit.margins({}, times=TIMES)),
         lambda c, w, beta, _: plain.mean(plain.cox_survival(c, w, beta, c["x"], TIMES).T, w),
         scale="log-log",
-        by_group=True,
         centred=True,
     ),
 }
@@ -270,6 +302,9 @@ CALLS = {
     "total": statistic(sv.total("y"), ("y",), lambda c, w, _: w @ c["y"], grows=True),
     "mean": statistic(sv.mean("y"), ("y",), lambda c, w, _: plain.mean(c["y"], w)),
     "ratio": statistic(sv.ratio("y", "size"), ("y",), lambda c, w, _: w @ c["y"] / (w @ c["size"])),
+    "rate": statistic(
+        sv.rate("m", "size", per=100), (), lambda c, w, _: 100 * w @ c["m"] / (w @ c["size"]), scale="log"
+    ),
     "variance": statistic(sv.variance("y"), ("y",), lambda c, w, whole: plain.variance(c["y"], w, whole["n"])),
     "proportion": statistic(
         sv.proportion("o", levels="all"), ("o",), lambda c, w, _: plain.shares(c["o"], range(3), w), scale="logit"
@@ -313,11 +348,12 @@ CALLS = {
         ("y",),
         lambda c, w, _: np.array([2 * w @ c["y"] / (w @ c["size"])]),
         tabled(lambda d: d.ratio_mean("y", "size", 2)),
+        by_group=False,
     ),
     "contrast": Call(
         (),
         lambda c, w, _: np.array([plain.mean(c["size"] - 2 * c["a"], w)]),
-        tabled(lambda d: d.estimate(sv.mean("size", "a")).contrast([1, -2])),
+        tabled(lambda d: d.estimate(sv.mean("size", "a")).contrast([1, -2], **within(d))),
         centred=True,
     ),
     "t test": Call(
@@ -362,6 +398,7 @@ CALLS = {
         held_slope,
         tested(lambda d: d.estimating_equations(equations, ["y", "x"], {"a": 0, "s": 0}).score_test("s", null=0.8)),
         grows=True,
+        under_null=True,
     ),
     **SURVIVAL,
     **{name: model(*parts) for name, parts in MODELS.items()},
@@ -372,6 +409,7 @@ CALLS = {
     },
 }
 CALLS |= {f"standardized {name}": standardized(CALLS[name]) for name in ("mean", "proportion", "ratio", "std", "gini")}
+CALLS["standardized rate"] = standardized(CALLS["rate"], standardized_rate)
 LINEARIZED_ONLY = {
     "predicted survival": cox_call(
         tabled(lambda fit: fit.survival(pl.DataFrame({"x": [0.5]}), TIMES)),
@@ -382,7 +420,7 @@ LINEARIZED_ONLY = {
     "transform": Call(
         (),
         lambda c, w, _: np.array([np.log(plain.mean(c["size"], w)) * plain.mean(c["m"], w)]),
-        tabled(lambda d: d.estimate(sv.mean("size", "m")).transform("log(size) * m")),
+        tabled(lambda d: d.estimate(sv.mean("size", "m")).transform("log(e1) * e2", **within(d))),
     ),
     # On replicates, a nonlinear prediction takes the coefficients' covariance through the delta method.
     "predicted levels": Call(
@@ -421,7 +459,7 @@ def poverty(share):
             at_line = plain.density(y, w * inside, share * median, bandwidth) / (w @ inside)
             whole["slope"] = share * at_line / plain.density(y, w, median, bandwidth)
         rate = plain.mean(y < share * whole["median"], w * inside)
-        return rate + whole["slope"] * w @ (whole["half"] - (y <= whole["median"]))
+        return rate + whole["slope"] * np.round(w @ (whole["half"] - (y <= whole["median"])), 11)
 
     return oracle
 
@@ -464,8 +502,8 @@ BY_EXPECTED_INFORMATION = {
 EVERY_CALL = CALLS | LINEARIZED_ONLY | ORDERED | BY_EXPECTED_INFORMATION
 
 
-# For the bias-reduced variance, a call is a regression. Each of these takes the rows, their weights and `whole`, and
-# gives the gradient of the mean, each response's residuals, the working variance and the contrasts to report.
+# For Bell and McCaffrey's variance, a call is a regression. Each of these takes the rows, their weights and `whole`,
+# and gives the gradient of the mean, each response's residuals, the working variance and the contrasts to report.
 
 
 def of_means(outcomes):
@@ -476,8 +514,22 @@ def of_means(outcomes):
     return regression
 
 
+def of_smooth(name):
+    """A smooth function of means counts as the mean of its influence values."""
+
+    def regression(c, w, whole):
+        influence = derivatives(np.arange(len(w)), lambda copies: EVERY_CALL[name].oracle(c, copies * w, whole))
+        return plain.matrix(c), influence * (w.sum() / w)[:, None], 1 + 0 * w, np.eye(1)
+
+    return regression
+
+
 def of_ratio(c, w, whole):
     return c["size"][:, None], (c["y"] - whole["estimate"] * c["size"])[:, None], c["size"], np.eye(1)
+
+
+def of_rate(c, w, whole):
+    return c["size"][:, None], (100 * c["m"] - whole["estimate"] * c["size"])[:, None], c["size"], np.eye(1)
 
 
 def of_fit(scores, response, names, inverse_link, variance, contrasts):
@@ -485,6 +537,8 @@ def of_fit(scores, response, names, inverse_link, variance, contrasts):
         x = plain.matrix(c, *names)
         eta = x @ plain.fit(scores, x, c[response], w, np.full(x.shape[1], 0.3))
         mean, slope = inverse_link(eta), (inverse_link(eta + 1e-5) - inverse_link(eta - 1e-5)) / 2e-5
+        if variance(mean).min() < 1e-9:
+            plain.undecided()  # The fit is near separation.
         return x * slope[:, None], (c[response] - mean)[:, None], variance(mean), np.array(contrasts)
 
     return regression
@@ -494,11 +548,13 @@ def binary(p):
     return p * (1 - p)
 
 
-BIAS_REDUCED = {
+REGRESSIONS = {
     "mean": of_means(lambda c, _: [c["y"]]),
     "proportion": of_means(lambda c, _: [c["o"] == level for level in range(3)]),
     "contrast": of_means(lambda c, _: [c["size"] - 2 * c["a"]]),
+    **{name: of_smooth(name) for name in ("variance", "std", "geometric mean", "correlation", "transform", "crosstab")},
     "ratio": of_ratio,
+    "rate": of_rate,
     **{
         name: of_means(lambda c, whole, column=column: [c[column] <= cut for cut in whole["quantiles"]])
         for name, column in {"median": "y", "quantiles": "income", "tied quantiles": "rounded"}.items()

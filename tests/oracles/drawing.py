@@ -6,11 +6,13 @@ import numpy as np
 from scipy import special
 
 from tests.oracles import chain, variances
-from tests.oracles.calls import BIAS_REDUCED, CALLS, EVERY_CALL, LINEARIZED_ONLY, ORDERED
+from tests.oracles.calls import BY_EXPECTED_INFORMATION, CALLS, LINEARIZED_ONLY, ORDERED, REGRESSIONS
+from tests.oracles.estimates import undecided
+from tests.oracles.groups import Combination, Cut, Grouping
 
 SUPERPOPULATION = ("superpopulation", "superpopulation_approx", "scott_wild")
 GENERATED = ("jackknife", "brr", "fay", "bootstrap")
-FEATURES = ("ordered", "imputations", "phases", "bias reduction")
+FEATURES = ("ordered", "imputations", "phases", "bias reduction", "subtotals", "combinations")
 """A pipeline that is drawn for one of these has it, and may have the others too."""
 
 
@@ -22,11 +24,22 @@ class Pipeline:
     steps: list
     variance: str
     center: str
-    by: str | None
+    grouping: Grouping
     call: str
+    cut: Cut | None = None
+    combination: Combination | None = None
     imputations: list = field(default_factory=list)
     """For each imputation, the columns that it replaces."""
     stacked: bool = False
+
+    @property
+    def by_leverages(self):
+        """Whether the variance is Bell and McCaffrey's."""
+        return self.variance == "bias_reduced" and self.call in REGRESSIONS and is_unadjusted(self.plan, self.steps)
+
+
+def is_unadjusted(plan, steps):
+    return plan.later_chance is None and all(isinstance(step, chain.Filter) for step in steps)
 
 
 def pick(rng, *options):
@@ -78,7 +91,7 @@ def draw_design(rng, rows, sizes, variance, phases=False):
     shape = pick(rng, "clusters", "clusters", "two stages", "unequal", *["rows"] * (variance not in ("brr", "fay")))
     # A second phase has no textbook rule for lonely PSUs, and its replicates need a first phase with replacement.
     policy, with_replacement = "certainty" if phases else policy, phases and variance in GENERATED
-    if (with_replacement and shape != "rows") or (variance == "bias_reduced" and shape == "two stages"):
+    if with_replacement and shape != "rows":
         shape = "clusters"
     if variance == "supplied":
         for number in range(10):
@@ -134,14 +147,14 @@ def draw_second_phase(rng):
 
 def draw_steps(rng, rows, variance, phases):
     steps, flags = [], iter(f"flag{place}" for place in range(7))
-    count = rng.integers(0, 4) + 1
+    count, adjusts = rng.integers(0, 4) + 1, variance != "bias_reduced" or rng.random() < 0.55
     count, phase_place = (min(count, 3), rng.integers(min(count, 3))) if phases else (count, None)
     for number in range(count):
         if rng.random() < 0.45:
             steps.append(chain.Filter(pick(rng, next(flags), "some_strata", "some_psus")))
         if number == phase_place:
             steps += draw_second_phase(rng)
-        if number < count - 1 and variance != "bias_reduced":
+        if number < count - 1 and adjusts:
             w = chain.run(steps, rows, np.ones(len(rows["w"])), rows["w"]).weight
             steps.append(draw_step(rng, rows, w, next(flags), variance not in SUPERPOPULATION))
     return steps
@@ -150,24 +163,70 @@ def draw_steps(rng, rows, variance, phases):
 def draw_imputations(rng, pipeline, read):
     """Two or three, in each of which a fifth of some columns is borrowed from other rows.
 
-    Those are columns that the call has `read`, and at times the groups, a filter or an adjustment's column.
+    Those are columns that the call has `read`, and at times the groups, a filter or an adjustment's column. Stacked
+    copies may have weights of their own.
     """
     rows, n = pipeline.rows, len(pipeline.rows["w"])
     names = [*read[: rng.integers(1, 3)]] or ["size", "m"]
     names += [name for name in ("half", "a", "flag0", "flag1") if rng.random() < 0.3]
+    names += [pipeline.cut.column] if pipeline.cut else []
     holes = {name: rng.random(n) < 0.2 for name in names}
     imputations = [
         {name: np.where(holes[name], rng.permutation(rows[name]), rows[name]) for name in names}
         for _ in range(pick(rng, 2, 3))
     ]
-    return replace(pipeline, imputations=imputations, stacked=bool(rng.random() < 0.4))
+    stacked = bool(rng.random() < 0.5)
+    if stacked and rng.random() < 0.6:
+        imputations = [columns | {"w": rows["w"] * rng.uniform(0.8, 1.25, n)} for columns in imputations]
+    return replace(pipeline, imputations=imputations, stacked=stacked)
 
 
-def draw(seed, feature=None):
+def draw_call(rng, has, variance, unadjusted, wanted):
+    calls = CALLS | (LINEARIZED_ONLY if variance in ("design", "with_replacement", "bias_reduced") else {})
+    if variance == "bias_reduced" and unadjusted:
+        calls |= BY_EXPECTED_INFORMATION
+        calls = (
+            calls if wanted else pick(rng, calls, {name: call for name, call in calls.items() if name in REGRESSIONS})
+        )
+    calls = {
+        name: call
+        for name, call in (ORDERED if has["ordered"] else calls).items()
+        if (call.centred or variance not in SUPERPOPULATION) and (call.estimates or not has["combinations"])
+    }
+    if wanted:
+        return (wanted, calls[wanted]) if wanted in calls else undecided()
+    name, common = pick(rng, *calls), [name for name in ("mean", "proportion", "total", "count") if name in calls]
+    name = pick(rng, name, name, name, pick(rng, name, *common))
+    return name, calls[name]
+
+
+def draw_groups(rng, has, steps, call):
+    """The groups, any cut that makes some of them, and any combination. Fits get few groups, which are large."""
+    if not call.by_group:
+        return Grouping(), None, None
+    is_statistic = call.beside == ("other",)
+    cut = Cut(rng.integers(len(steps) + 1), pick(rng, "size", "m", "other"), pick(rng, 2, 3, 4) if is_statistic else 2)
+    names = ["half", "region", "class", *["class"] * has["combinations"]]
+    columns = tuple(dict.fromkeys(pick(rng, *names) for _ in range(pick(rng, 1, 1 + is_statistic))))
+    verb = pick(rng, "rollup", "cube", "grouping_sets") if has["subtotals"] else "group_by"
+    combination = None
+    if has["combinations"]:
+        how = pick(rng, "difference", "ratio", "contrast", "transform", *["odds_ratio"] * 4 * (call.scale == "logit"))
+        pairs = pick(rng, "reference", "all", "successive", "overall")
+        combination = Combination(how, None if how in ("contrast", "transform") else pairs)
+        verb = pick(rng, "rollup", "cube") if combination.pairs == "overall" else verb
+        verb = "cube" if len(columns) > 1 and verb != "group_by" else verb
+    elif not has["subtotals"] and rng.random() < 0.5:
+        columns = ()
+    return Grouping(verb, columns), cut if "class" in columns else None, combination
+
+
+def draw(seed, feature=None, wanted=None):
+    """A `wanted` call gets no feature but the one named, and is undecided if it does not suit the variance."""
     rng = np.random.default_rng([seed, FEATURES.index(feature) + 1] if feature else seed)
     has = {name: bool(feature) and (name == feature or rng.random() < 0.2) for name in FEATURES}
-    has["bias reduction"] &= feature != "phases"
-    has["phases"] &= not has["bias reduction"]
+    if wanted:
+        has = {name: name == feature for name in FEATURES} | {"ordered": wanted in ORDERED}
     linearized = [*["design"] * 5, "with_replacement", pick(rng, *SUPERPOPULATION)]
     variance = pick(rng, *linearized, *["supplied", "jackknife"] * 2, pick(rng, "brr", "fay"), "bootstrap")
     variance = "bias_reduced" if has["bias reduction"] else variance
@@ -177,15 +236,8 @@ def draw(seed, feature=None):
     arguments, plan = draw_design(rng, rows, sizes, variance, has["phases"])
     plan = replace(plan, later_chance=None) if variance in GENERATED else plan  # They resample the first stage alone.
     steps = draw_steps(rng, rows, variance, has["phases"])
-    calls = CALLS | (LINEARIZED_ONLY if variance in ("design", "with_replacement") else {})
-    calls = ORDERED if has["ordered"] else calls
-    if has["bias reduction"]:
-        calls = {name: EVERY_CALL[name] for name in BIAS_REDUCED if (name in ORDERED) == has["ordered"]}
-    name = pick(rng, *(name for name, call in calls.items() if call.centred or variance not in SUPERPOPULATION))
-    if not has["ordered"]:
-        totals = ["total", "count"] * (variance not in (*SUPERPOPULATION, "bias_reduced"))
-        name = pick(rng, name, name, pick(rng, "mean", "proportion", *totals))
-    by = pick(rng, None, "half", "region") if calls[name].by_group else None
+    name, call = draw_call(rng, has, variance, is_unadjusted(plan, steps), wanted)
+    grouping, cut, combination = draw_groups(rng, has, steps, call)
     center = pick(rng, "estimate", "estimate", "replicate_mean")
-    pipeline = Pipeline(rows, arguments, plan, steps, variance, center, by, name)
-    return draw_imputations(rng, pipeline, calls[name].columns) if has["imputations"] else pipeline
+    pipeline = Pipeline(rows, arguments, plan, steps, variance, center, grouping, name, cut, combination)
+    return draw_imputations(rng, pipeline, call.columns) if has["imputations"] else pipeline

@@ -5,9 +5,10 @@ python -m tests.oracles.pipelines [--count 4000] [--first 0] [--engine polars|la
 
 import argparse
 import itertools
+import re
 import warnings
 from collections import Counter
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import duckdb
 import numpy as np
@@ -16,9 +17,9 @@ from scipy import stats
 
 import svypolars as sv
 from tests.oracles import chain, estimates, pooling, variances
-from tests.oracles.calls import BIAS_REDUCED, EVERY_CALL
+from tests.oracles.calls import EVERY_CALL, REGRESSIONS
 from tests.oracles.chain import NoWeightsError, UndecidedError
-from tests.oracles.drawing import FEATURES, GENERATED, SUPERPOPULATION, draw
+from tests.oracles.drawing import FEATURES, GENERATED, SUPERPOPULATION, Pipeline, draw
 from tests.oracles.pooling import Answer
 from tests.studies.running import in_parallel
 
@@ -54,8 +55,13 @@ def chained(pipeline, on):
     d, early = design_of(pipeline, on), len(pipeline.steps) % 2
     generated = pipeline.variance in GENERATED
     d = replicating(d, pipeline) if generated and early else d
-    for step in pipeline.steps:
-        if isinstance(step, chain.Filter):
+    steps, grouping = [*pipeline.steps], pipeline.grouping
+    if pipeline.cut:
+        steps.insert(pipeline.cut.place, pipeline.cut)
+    for step in steps:
+        if step is pipeline.cut:
+            d = d.qcut(step.column, step.count, name="class")
+        elif isinstance(step, chain.Filter):
             d = d.filter(step.column)
         elif isinstance(step, chain.Nonresponse):
             d = d.adjust_nonresponse(step.responded, by=step.by)
@@ -74,7 +80,29 @@ def chained(pipeline, on):
     if not generated and pipeline.variance != "supplied":
         d = d.with_variance(pipeline.variance)
     d = replicating(d, pipeline) if generated and not early else d
-    return d.group_by(pipeline.by) if pipeline.by else d
+    if not grouping.columns:
+        return d
+    return getattr(d, grouping.verb)(*(grouping.sets if grouping.verb == "grouping_sets" else grouping.columns))
+
+
+def given(pipeline, on):
+    """The package's table, its covariance or variances, and the columns for which `grouping` has a bit."""
+    d, call, combination = chained(pipeline, on), EVERY_CALL[pipeline.call], pipeline.combination
+    labels = pipeline.grouping.columns
+    if not combination:
+        return *call.package(d), labels
+    result = call.estimates(d)
+    if combination.pairs:
+        table = result.compare(labels[0], how=combination.how, pairs=combination.pairs)
+    else:
+        columns, grouping = result.tidy().columns, pipeline.grouping
+        labels = columns[1 : columns.index("estimate")]
+        levels = {key[0] for key in grouping.keys_in(result.tidy(), grouping.columns)}
+        if combination.how == "contrast":
+            table = result.contrast([-0.5, 3, *[0] * (len(levels) - 2)], by=labels)
+        else:
+            table = result.transform("e2 * e1 + e2", by=labels)
+    return table, table["std_error"].to_numpy() ** 2, labels
 
 
 def replicates_of(pipeline):
@@ -94,23 +122,77 @@ def replicates_of(pipeline):
     return [(copies, w, multiplier, None) for copies in factors]
 
 
-def bias_reduced(pipeline, groups, wholes, weight):
-    """Each row's adjusted influence on each estimate, and the estimates' degrees of freedom."""
-    columns, dfs = [], []
-    for group, whole in zip(groups, wholes, strict=True):
-        inside = group & (weight != 0)
-        c = {name: values[inside] for name, values in pipeline.rows.items()}
-        x, residuals, variance, contrasts = BIAS_REDUCED[pipeline.call](c, weight[inside], whole)
-        root = np.sqrt(variance)[:, None]
-        loadings, df = variances.bias_reduced(pipeline.plan, inside, x / root, weight[inside], contrasts)
-        for scaled in (residuals / root).T:
-            columns.append(np.eye(len(weight))[:, inside] @ (loadings * scaled[:, None]))
-            dfs.append(df)
-    return np.hstack(columns), np.concatenate(dfs)
+@dataclass
+class Usual:
+    """A covariance, and the rows in each estimate's domain, from which the degrees of freedom are counted."""
+
+    pipeline: Pipeline
+    vcov: np.ndarray
+    members: np.ndarray
+
+    def combined(self, matrix):
+        """The covariance and degrees of freedom of some linear combinations."""
+        plan, kind = self.pipeline.plan, self.pipeline.variance
+        df = variances.degrees_of_freedom(plan, self.members @ (matrix.T != 0), kind in SUPERPOPULATION)
+        if EVERY_CALL[self.pipeline.call].least_df:
+            each = variances.degrees_of_freedom(plan, self.members, kind in SUPERPOPULATION)
+            df = np.where(matrix != 0, each, np.inf).min(axis=1)
+        return matrix @ self.vcov @ matrix.T, np.full(len(df), 9) if kind == "supplied" else df
+
+
+@dataclass
+class ByLeverages:
+    """`terms` has, for each estimate, the matrix from the working errors to its rows' adjusted terms."""
+
+    plan: variances.Plan
+    vcov: np.ndarray
+    terms: np.ndarray
+
+    @classmethod
+    def of(cls, pipeline, groups, wholes, weight, counted):
+        columns, terms = [], []
+        for group, whole in zip(groups, wholes, strict=True):
+            inside = group & (weight != 0)
+            c, placed = {name: values[inside] for name, values in pipeline.rows.items()}, np.eye(len(weight))[:, inside]
+            x, residuals, variance, contrasts = REGRESSIONS[pipeline.call](c, weight[inside], whole)
+            root = np.sqrt(variance)[:, None]
+            loadings, maker = variances.bell_mccaffrey(pipeline.plan, inside, x / root, weight[inside], contrasts)
+            for scaled in (residuals / root).T:
+                columns.append(placed @ (loadings * scaled[:, None]))
+                terms += [placed * loading @ maker @ placed.T for loading in loadings.T]
+        return cls(pipeline.plan, variances.between_psus(pipeline.plan, np.hstack(columns), counted), np.array(terms))
+
+    def combined(self, matrix):
+        df = [variances.satterthwaite(self.plan, np.tensordot(row, self.terms, 1)) for row in matrix]
+        return matrix @ self.vcov @ matrix.T, np.array(df)
+
+
+@dataclass
+class ByShares:
+    """Each combination has the first stage of the linearized `vcov` again, from its own inflation of the rows' `t`."""
+
+    plan: variances.Plan
+    vcov: np.ndarray
+    t: np.ndarray
+    counted: np.ndarray
+    is_total: bool
+
+    def combined(self, matrix):
+        factors, df = zip(*(variances.by_shares(self.plan, self.t @ row, self.is_total) for row in matrix), strict=True)
+        rows, columns = np.nonzero(matrix)
+        parts, summed = self.t[:, columns] * matrix[rows, columns], np.eye(len(matrix))[:, rows]
+        usual, corrected = (
+            summed @ variances.between_psus(self.plan, t, self.counted[:, columns]) @ summed.T
+            for t in (parts, parts * np.transpose(factors)[:, rows])
+        )
+        return matrix @ self.vcov @ matrix.T - usual + corrected, np.array(df)
 
 
 def mapped_back(shares, wholes):
-    """From the shares at or below some quantiles to the quantiles, whose errors are read from Woodruff's intervals."""
+    """From the shares at or below some quantiles to the quantiles, whose errors are read from Woodruff's intervals.
+
+    Also gives the slopes of that map.
+    """
     errors, distributions = np.sqrt(np.diag(shares.vcov)), [w["distribution"] for w in wholes for _ in w["quantiles"]]
     each = zip(distributions, shares.estimate, errors, shares.df, strict=True)
     ends = np.transpose([estimates.woodruff(*distribution, *share) for distribution, *share in each])
@@ -118,16 +200,20 @@ def mapped_back(shares, wholes):
         raise UndecidedError  # The ends of the data and heaps are in test_false_certainty.py.
     slopes = (ends[1] - ends[0]) / (2 * stats.t.ppf(0.975, shares.df)) / errors
     quantiles = np.concatenate([whole["quantiles"] for whole in wholes])
-    return replace(shares, estimate=quantiles, vcov=shares.vcov * np.outer(slopes, slopes), interval=ends)
+    return replace(shares, estimate=quantiles, vcov=shares.vcov * np.outer(slopes, slopes), interval=ends), slopes
 
 
 def of_one_dataset(pipeline):
     rows, plan, call = pipeline.rows, pipeline.plan, EVERY_CALL[pipeline.call]
     ones = np.ones(len(plan.psu))
+    if cut := pipeline.cut:
+        rows = rows | {"class": cut.classes(rows, chain.run(pipeline.steps[: cut.place], rows, ones, rows["w"]).weight)}
     full = chain.run(pipeline.steps, rows, ones, rows["w"])
     weighted, complete = full.weight != 0, np.all([ones, *(np.isfinite(rows[name]) for name in call.columns)], axis=0)
-    labels = rows[pipeline.by] if pipeline.by else 0 * ones
-    groups = [(labels == label) & complete for label in np.unique(labels[weighted])]
+    by_key = pipeline.grouping.members(rows, weighted)
+    groups = [group & complete for group in by_key.values()]
+    if not all((group & weighted).any() for group in groups):
+        raise UndecidedError
     wholes = [{"n": (group & weighted).sum()} for group in groups]
     seen = [complete if call.across_groups else group for group in groups]
     subsets = [
@@ -149,29 +235,50 @@ def of_one_dataset(pipeline):
     counted = counted if full.carriers is None else np.outer(full.carriers, members[0] | True)
     df = variances.degrees_of_freedom(plan, members, pipeline.variance in SUPERPOPULATION)
     # The statistic or null model beside it has rows of its own, which a lonely PSU may hold.
-    if plan.policy == "fail" and call.beside:
+    if plan.policy == "fail" and call.beside and not pipeline.combination:
         variances.check_lonely(
             plan, np.all([weighted, *(np.isfinite(rows[name]) for name in call.beside)], axis=0)[:, None]
         )
     if (df < 1).any():
         raise UndecidedError
     variances.check_lonely(plan, counted)
-    if pipeline.variance == "bias_reduced":
-        t, df = bias_reduced(pipeline, groups, wholes, full.weight)
-        vcov = variances.linearized(plan, t, counted, "design")
+    if pipeline.by_leverages:
+        variance = ByLeverages.of(pipeline, groups, wholes, full.weight, counted)
     elif pipeline.variance in ("supplied", *GENERATED):
-        vcov = by_replicates(pipeline, rerun, estimate, counted)
-        df = np.full(len(df), 9) if pipeline.variance == "supplied" else df
+        variance = Usual(pipeline, by_replicates(pipeline, rerun, estimate, counted), members)
+    elif pipeline.variance == "bias_reduced" and not call.under_null:
+        t, vcov = by_derivatives(plan, np.arange(len(ones)), rerun, full, counted, "design")
+        variance = ByShares(plan, vcov, t, counted, pipeline.call in ("total", "count"))
     else:
-        t = variances.derivatives(plan.unit, lambda copies: rerun(copies, tangent_to=full))
-        vcov = variances.linearized(plan, t, counted, pipeline.variance)
-        if full.second_phase:
-            selected, *chances = full.second_phase
-            alone = np.where(selected, np.arange(len(ones)), -1)
-            e = variances.derivatives(alone, lambda copies: rerun(ones, tangent_to=full, second_copies=copies))
-            vcov = vcov + variances.of_second_phase(plan, e, *chances, pipeline.variance)
-    answer = Answer(estimate, vcov, members.sum(axis=0), df)
-    return mapped_back(answer, wholes) if "quantiles" in wholes[0] else answer.with_interval(call.scale)
+        kind = pipeline.variance.replace("bias_reduced", "design")
+        variance = Usual(pipeline, by_derivatives(plan, plan.unit, rerun, full, counted, kind)[1], members)
+    keys = [(*key, place) for key, width in zip(by_key, widths, strict=True) for place in range(width)]
+    vcov, df = variance.combined(np.eye(len(estimate)))
+    answer = Answer(estimate, vcov, members.sum(axis=0), df, keys=keys)
+    answer, slopes = mapped_back(answer, wholes) if "quantiles" in wholes[0] else (answer.with_interval(call.scale), 1)
+    if not pipeline.combination:
+        return answer
+    if not np.isfinite(answer.interval).all():
+        raise UndecidedError  # An estimate without variance has rules of its own.
+    values, keys, gradients = pipeline.combination.at(answer.estimate, keys)
+    vcov, df = variance.combined(gradients * slopes)
+    if pipeline.by_leverages and pipeline.combination.pairs == "overall":
+        # A group shares its rows with its subtotal, so the degrees of freedom come from the general correction.
+        t = variances.derivatives(np.arange(len(ones)), rerun) @ (gradients * slopes).T
+        df = np.array([variances.by_shares(plan, column, False)[1] for column in t.T])
+    return Answer(values, vcov, np.nan * df, df, keys=keys).with_interval("plain")
+
+
+def by_derivatives(plan, units, rerun, full, counted, kind):
+    """The units' influence, and the linearized covariance."""
+    t = variances.derivatives(units, lambda copies: rerun(copies, tangent_to=full))
+    vcov, ones = variances.linearized(plan, t, counted, kind), np.ones(len(units))
+    if full.second_phase:
+        selected, *chances = full.second_phase
+        alone = np.where(selected, np.arange(len(ones)), -1)
+        e = variances.derivatives(alone, lambda copies: rerun(ones, tangent_to=full, second_copies=copies))
+        vcov = vcov + variances.of_second_phase(plan, e, *chances, kind)
+    return t, vcov
 
 
 def by_replicates(pipeline, rerun, estimate, counted):
@@ -190,14 +297,19 @@ def by_replicates(pipeline, rerun, estimate, counted):
     return variances.replicated(np.array(deviations), np.array(multipliers), pipeline.center == "replicate_mean")
 
 
-def expected(pipeline):
+def of_all_datasets(pipeline):
     if not pipeline.imputations:
         return of_one_dataset(pipeline)
     call, datasets = EVERY_CALL[pipeline.call], (pipeline.rows | columns for columns in pipeline.imputations)
     answers = [of_one_dataset(replace(pipeline, rows=rows, imputations=[])) for rows in datasets]
     if all(np.array_equal(answer.estimate, answers[0].estimate) for answer in answers):
         raise UndecidedError  # A quantile's interval then depends on whether it was pooled at all.
-    return pooling.pooled(answers, call.scale, call.pooled_on_scale)
+    return pooling.pooled(answers, *(("plain", False) if pipeline.combination else (call.scale, call.pooled_on_scale)))
+
+
+def expected(pipeline):
+    answer, combination = of_all_datasets(pipeline), pipeline.combination
+    return answer.exponentiated() if combination and combination.how.endswith("ratio") else answer
 
 
 @np.errstate(all="ignore")
@@ -209,7 +321,8 @@ def assert_agreement(table, vcov, answer):
     if vcov.ndim == 1:
         sizes, covariance = errors**2, np.diag(covariance)
         covariance = np.where(covariance < -1e-9 * sizes, np.nan, covariance)
-    np.testing.assert_allclose(vcov / sizes, covariance / sizes, rtol=0, atol=1e-5)
+    shown = ~np.ma.getmaskarray(vcov)
+    np.testing.assert_allclose((np.asarray(vcov) / sizes)[shown], (covariance / sizes)[shown], rtol=0, atol=1e-5)
     assert "n" not in table.columns or (np.abs(table["n"].to_numpy() - answer.n) <= 0.5).all()
     low, high = (None, None) if answer.interval is None else answer.interval
     for name, wanted in {"df": answer.df, "fmi": answer.fmi, "conf_low": low, "conf_high": high}.items():
@@ -220,30 +333,43 @@ def assert_agreement(table, vcov, answer):
             np.testing.assert_allclose((given / size)[known], (wanted / size)[known], rtol=0, atol=1e-4, err_msg=name)
 
 
-def check(seed, on=lambda frame: frame, feature=None):
+def check(seed, on=lambda frame: frame, feature=None, call=None):
+    """The `verdict` on the pipeline of a seed."""
+    try:
+        with np.errstate(all="ignore"):
+            pipeline = draw(seed, feature, call)
+    except (NoWeightsError, UndecidedError):
+        return "undecided"
+    return verdict(pipeline, on)
+
+
+def verdict(pipeline, on):
     """Whether the package "agrees" or rightly "refuses", or the oracle is "undecided". Anything else raises."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", sv.SurveyWarning)
         try:
-            pipeline = draw(seed, feature)
-        except (NoWeightsError, UndecidedError):
-            return "undecided"
-        try:
             wanted = expected(pipeline)
         except (NoWeightsError, UndecidedError) as error:
             wanted = error
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("error")
-        warnings.simplefilter("ignore", sv.SurveyWarning)
+        warnings.simplefilter("always", sv.SurveyWarning)
         try:
-            table, vcov = EVERY_CALL[pipeline.call].package(chained(pipeline, on))
+            table, vcov, labels = given(pipeline, on)
         except sv.SurveyError:
             if not isinstance(wanted, Exception):
                 raise
             return "refuses" if isinstance(wanted, NoWeightsError) else "undecided"
-    assert not isinstance(wanted, NoWeightsError), "the package gave an answer where there is none"
+    if isinstance(wanted, NoWeightsError):
+        assert any(re.match("No .* for group", str(each.message)) for each in said), "an answer where there is none"
+        return "refuses"
     if isinstance(wanted, UndecidedError):
         return "undecided"
+    if pipeline.call == "crosstab":  # It shows each level of detail in turn.
+        keys = pipeline.grouping.keys_in(table, labels)
+        order = sorted(range(len(keys)), key=keys.__getitem__)
+        table, vcov = table[order], vcov[order]
+    assert pipeline.grouping.keys_in(table, labels) == [key[:-1] for key in wanted.keys]
     assert_agreement(table, vcov, wanted)
     return "agrees"
 
@@ -265,9 +391,9 @@ def main():
     parser.add_argument("--count", type=int, default=4_000)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--engine", choices=["polars", "lazy", "duckdb"], default="polars")
-    parser.add_argument("--feature", choices=FEATURES, help="by default half have none, and the rest take turns")
+    parser.add_argument("--feature", choices=FEATURES, help="by default they take turns, and a quarter have none")
     args = parser.parse_args()
-    features = itertools.cycle([args.feature] if args.feature else [*FEATURES, *[None] * len(FEATURES)])
+    features = itertools.cycle([args.feature] if args.feature else [*FEATURES, None, None])
     tasks = [(seed, args.engine, next(features)) for seed in range(args.first, args.first + args.count)]
     outcomes = Counter(in_parallel(outcome, tasks))
     print(dict(outcomes))

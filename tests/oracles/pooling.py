@@ -27,6 +27,8 @@ class Answer:
     df: np.ndarray
     interval: np.ndarray | None = None
     fmi: np.ndarray | None = None
+    keys: list | None = None
+    """Each estimate's group, and then its place in that group."""
 
     def on(self, scale):
         forward, slope, _ = SCALES[scale]
@@ -40,10 +42,14 @@ class Answer:
         ends = moved.estimate + stats.t.ppf([[0.025], [0.975]], self.df) * np.sqrt(np.diag(moved.vcov))
         return replace(self, interval=np.where(varies, SCALES[scale][2](ends), np.nan))
 
+    def exponentiated(self):
+        ratios = np.exp(self.estimate)
+        return replace(self, estimate=ratios, vcov=self.vcov * np.outer(ratios, ratios), interval=np.exp(self.interval))
+
 
 def rubin(answers):
     """Rubin (1987), with the degrees of freedom of Barnard and Rubin (1999). Equal imputations change nothing."""
-    if len({len(answer.estimate) for answer in answers}) > 1:
+    if any(answer.keys != answers[0].keys for answer in answers):
         raise UndecidedError
     m, estimates = len(answers), np.array([answer.estimate for answer in answers])
     within, n, complete_df = (np.mean([getattr(a, part) for a in answers], axis=0) for part in ("vcov", "n", "df"))
@@ -58,7 +64,7 @@ def rubin(answers):
     differ = np.ptp(estimates, axis=0) > 1e-11 * np.abs(estimates).max(axis=0)
     regular = np.where(np.diag(within) > 1e-12 * (estimates[0] ** 2 + 1), 1, np.nan)
     df, fmi = np.where(differ, df, complete_df) * regular, np.where(differ, fmi, 0) * regular
-    return Answer(estimates.mean(axis=0), total, n, df, fmi=fmi)
+    return Answer(estimates.mean(axis=0), total, n, df, fmi=fmi, keys=answers[0].keys)
 
 
 def capped_korn_graubard(shares):

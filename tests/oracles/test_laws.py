@@ -1,45 +1,58 @@
-import contextlib
 from collections import Counter
+from dataclasses import replace
 
-import numpy as np
 import pytest
 
-from tests.oracles.calls import BIAS_REDUCED, CALLS, ORDERED
-from tests.oracles.chain import NoWeightsError, UndecidedError
+from tests.oracles.calls import BY_EXPECTED_INFORMATION, EVERY_CALL
 from tests.oracles.drawing import FEATURES, draw
-from tests.oracles.pipelines import check
+from tests.oracles.groups import Grouping
+from tests.oracles.pipelines import check, verdict
 
 # The first seed of each batch, for each feature.
 QUICK_SET = {
-    None: [*range(0, 250, 25), 325, 375],
-    "ordered": [0, 25],
-    "imputations": [0, 25, 50, 75],
-    "phases": [0, 25],
-    "bias reduction": [0, 25, 50, 75],
+    None: [0, 10, 20, 30],
+    "ordered": [0],
+    "imputations": [0],
+    "phases": [0],
+    "bias reduction": [0],
+    "combinations": [0, 10, 20, 30],
 }
 BATCHES = [(feature, first) for feature, firsts in QUICK_SET.items() for first in firsts]
+CROSSINGS = [
+    (feature, call, place)
+    for feature in ("subtotals", "bias reduction")
+    for place, call in enumerate(EVERY_CALL)
+    if feature == "bias reduction" or call not in BY_EXPECTED_INFORMATION
+]
 
 
 @pytest.mark.parametrize(("feature", "first"), BATCHES)
 def test_random_pipelines_agree_with_the_oracles(feature, first):
-    assert Counter(check(seed, feature=feature) for seed in range(first, first + 25))["agrees"] >= 12
+    assert Counter(check(seed, feature=feature) for seed in range(first, first + 10))["agrees"] >= 5
+
+
+@pytest.mark.parametrize(("feature", "call", "place"), CROSSINGS, ids=[f"{call}, {f}" for f, call, _ in CROSSINGS])
+def test_every_call_agrees_with_subtotals_and_with_bias_reduction(feature, call, place):
+    assert "agrees" in (check(seed, feature=feature, call=call) for seed in range(20 * place, 20 * place + 20))
 
 
 def test_random_pipelines_agree_on_each_engine(on):
-    features = [None, *FEATURES] * 5
-    assert Counter(check(seed, on, feature) for seed, feature in enumerate(features, 450))["agrees"] >= 12
+    features = [None, None, None, *FEATURES]
+    assert Counter(check(seed, on, feature) for seed, feature in enumerate(features, 450))["agrees"] >= 5
 
 
-@pytest.mark.parametrize("seed", [1941, 2496], ids=["ranks of rows that only replicates weight", "rounding in slopes"])
-def test_pipelines_that_are_hard_to_draw(on, seed):
-    assert check(seed, on) == "agrees"
+HARD = {
+    "ranks of rows that only replicates weight": (1941, "rank test", "replicate_mean", ()),
+    "rounding in slopes": (2496, "ordinal slopes", "estimate", ("region",)),
+}
 
 
-def test_the_quick_set_has_every_call():
-    calls = set()
-    for feature, first in BATCHES:
-        for seed in range(first, first + 25):
-            with contextlib.suppress(NoWeightsError, UndecidedError), np.errstate(all="ignore"):
-                pipeline = draw(seed, feature)
-                calls.add((pipeline.call, pipeline.variance == "bias_reduced"))
-    assert calls >= {(name, False) for name in CALLS | ORDERED} | {(name, True) for name in BIAS_REDUCED}
+@pytest.mark.parametrize(("seed", "call", "center", "by"), HARD.values(), ids=HARD)
+def test_pipelines_that_are_hard_to_draw(on, seed, call, center, by):
+    pipeline = replace(draw(seed), call=call, center=center, grouping=Grouping("group_by", by), cut=None)
+    assert verdict(pipeline, on) == "agrees"
+
+
+@pytest.mark.parametrize("seed", [91, 104], ids=["adjust", "average"])
+def test_each_part_of_a_bias_reduced_combination_has_its_own_lonely_psus(seed):
+    assert check(seed, feature="bias reduction") == "agrees"

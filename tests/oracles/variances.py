@@ -1,6 +1,6 @@
 """The two laws, and the variance of a total, written out stratum by stratum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -110,11 +110,11 @@ def of_second_phase(plan, e, chances, pairs, kind):
     return e.T @ (first * (reweighted - 1)) @ e + e.T @ (1 - reweighted) @ e
 
 
-def bias_reduced(plan, rows, x, w, contrasts):
+def bell_mccaffrey(plan, rows, x, w, contrasts):
     """Bell and McCaffrey (2002), for the regression of some `rows` on `x`, which is scaled by the working variance.
 
-    Gives the matrix that takes the scaled residuals to each contrast's adjusted terms, one for each row, and the
-    contrasts' degrees of freedom by Satterthwaite's rule. In those a stratum's PSUs have their mean chance.
+    Gives the matrix that takes the scaled residuals to each contrast's adjusted terms, one for each row, and the matrix
+    that makes those residuals of the working model's errors.
     """
     bread, psu = np.linalg.inv((x.T * w) @ x), plan.psu[rows]
     residual_maker = np.eye(len(w)) - x @ bread @ x.T * w
@@ -123,15 +123,47 @@ def bias_reduced(plan, rows, x, w, contrasts):
         block = np.ix_(psu == label, psu == label)
         values, vectors = np.linalg.eigh(residual_covariance[block])
         adjust[block] = vectors * np.where(values > 1e-9, values.clip(1e-9) ** -0.5, 0) @ vectors.T
-    loadings, form = adjust @ (w[:, None] * x) @ bread @ np.transpose(contrasts), np.zeros((len(w),) * 2)
+    return adjust @ (w[:, None] * x) @ bread @ np.transpose(contrasts), residual_maker
+
+
+def satterthwaite(plan, terms):
+    """The degrees of freedom of a variance whose rows' terms are `terms` times independent standard normal errors.
+
+    In them a stratum's PSUs have their mean chance.
+    """
+    spread = np.zeros((terms.shape[1],) * 2)
     for _, units in plan.children(plan.stratum, plan.psu):
         if len(units) > 1:
             correction = 1 - np.mean([plan.chance[unit][0] for unit in units])
-            form += correction * len(units) * np.cov(np.array(units)[:, rows].T)
-    spreads = [residual_maker.T @ (form * np.outer(column, column)) @ residual_maker for column in loadings.T]
-    if min(map(np.trace, spreads)) < 1e-9 * np.square(loadings).sum():
+            spread += correction * len(units) * np.cov((np.array(units) @ terms).T)
+    if not np.trace(spread) > 1e-9 * np.square(terms).sum():
         raise UndecidedError
-    return loadings, np.array([np.trace(spread) ** 2 / np.square(spread).sum() for spread in spreads])
+    return np.trace(spread) ** 2 / np.square(spread).sum()
+
+
+def bias_reduced(plan, rows, x, w, contrasts):
+    """The loadings of `bell_mccaffrey`, and each contrast's degrees of freedom."""
+    loadings, residual_maker = bell_mccaffrey(plan, rows, x, w, contrasts)
+    placed = np.eye(len(rows))[:, rows]
+    return loadings, np.array([satterthwaite(plan, placed * column @ residual_maker) for column in loadings.T])
+
+
+def by_shares(plan, t, is_total):
+    """The general correction of one estimate, from the rows' influence `t`: each row's factor, and the df.
+
+    A PSU with the share p of the squares is inflated by (1 − 1/U)/(1 − p), and p counts as 0.75 at most.
+    """
+    if np.square(t).sum() < 1e-10:
+        raise UndecidedError  # The weighting fixes it, and the shares are those of rounding errors.
+    _, psu = np.unique(plan.psu, return_inverse=True)
+    shares = np.bincount(psu, t**2) / np.square(t).sum()
+    factors = (1 - 1 / len(shares)) / (1 - np.minimum(shares, max(0.75, 1 / len(shares))))
+    return np.ones(len(t)) if is_total else factors[psu], satterthwaite(plan, np.diag(t))
+
+
+def between_psus(plan, t, members):
+    """The first stage's part of `linearized`."""
+    return linearized(replace(plan, later_chance=None), t, members, "design")
 
 
 def jackknife(plan):
