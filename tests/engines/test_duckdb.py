@@ -67,7 +67,9 @@ def gaps(tmp_path_factory):
     rows = rows.with_columns(*map(with_gaps, ("x", "k", "one", "bad", "place")), with_gaps("m", pl.Float32))
     pq.write_table(rows.to_arrow(), path := tmp_path_factory.mktemp("gaps") / "rows.parquet")
     with duckdb.connect() as connection:
-        yield connection.read_parquet(str(path)), pl.scan_parquet(path), rows
+        (file := connection.read_parquet(str(path))).create("stored")
+        file.create_view("viewed")
+        yield file, connection.table("stored"), connection.table("viewed"), pl.scan_parquet(path), rows
 
 
 WITH_GAPS = {
@@ -88,7 +90,7 @@ def test_a_nan_in_parquet_is_what_it_is_in_memory(gaps, name):
 
 
 def test_a_nan_in_parquet_is_seen_by_the_design_and_by_duckdbs_own_sql(gaps):
-    relation, _, rows = gaps
+    relation, *_, rows = gaps
     for argument in ({"weights": "bad"}, {"strata": "place"}):
         with pytest.raises(sv.SurveyError, match=r"NaN|null"):
             design(relation, **argument).mean("z")

@@ -245,6 +245,9 @@ class DuckDBEngine(SqlEngine):
     def _may_hide_nan(self) -> bool:
         """Whether any of its scans may give ranges that leave out NaN."""
         with reported(self._relation):
+            # A wide table's plan takes longer to make than a small query does.
+            if self._relation.type == "TABLE_RELATION" and (connection := getattr(self._relation, "_con", None)):
+                return bool(connection.sql("SELECT 1 FROM duckdb_databases() WHERE type <> 'duckdb'").fetchall())
             nodes = json.loads(self._relation.explain(format="json"))
         for node in nodes:
             nodes += node["children"]
