@@ -63,6 +63,8 @@ class Estimates(Result):
     def contrast(self, weights: Contrasts, *, by: str | Sequence[str] | None = None) -> pl.DataFrame:
         """Linear combinations of the estimates. Their degrees of freedom are those of the domains involved, together.
 
+        For margins and slopes of several groups' fits, they are the least of those fits'.
+
         Args:
             weights: A dict of numbers by label, such as `{"men": -1, "women": 1}`; a list with a weight for each
                 row; or several such lists, which a dict may name.
