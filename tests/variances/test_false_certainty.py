@@ -126,6 +126,9 @@ def test_a_level_in_a_few_psus_is_warned_of_and_bias_reduction_allows_for_it():
     d = design(ROWS.with_columns(few=pl.int_range(pl.len()).is_in([3, 25, 140])))
     with pytest.warns(sv.SurveyWarning, match="5 PSUs or fewer"):
         assert d.t_test("y", by="few").tidy("f")["df_denominator"].item() > 5
+    with pytest.warns(sv.SurveyWarning) as caught:
+        d.summary_table(["x", "y", "z"], by="few")
+    assert sum("5 PSUs or fewer" in str(item.message) for item in caught) == 1
     assert d.with_variance("bias_reduced").t_test("y", by="few").tidy("f")["df_denominator"].item() < 3
 
 
