@@ -20,7 +20,7 @@ from svypolars.engines.base import listing_of, tracing
 from svypolars.equations.fits.fit import Fit
 from svypolars.equations.fits.grouped import GroupedFit
 from svypolars.errors import SurveyError, names_of, warn
-from svypolars.estimates.computing import Options, compute
+from svypolars.estimates.computing import TableOptions, compute
 from svypolars.estimates.ratio_mean import RatioMean, estimate_ratio_mean
 from svypolars.estimates.targets import bind
 from svypolars.expressions.columns import ColumnInput, RowExpression
@@ -169,7 +169,7 @@ class Design(Fitting, Testing, Tabulation):
         sample, requests = bind(self._sample, listed(what))  # type: ignore[arg-type]
         totals = any(statistic.grows for statistic, _ in requests)
         return summaries.compare_variances(
-            resolve(sample, standardizes=True), lambda each: compute(each, requests, Options()).tidy(), totals
+            resolve(sample, standardizes=True), lambda each: compute(each, requests, TableOptions()).tidy(), totals
         )
 
     def effective_df(self, *what: Statistics | Fit | GroupedFit[Any]) -> pl.DataFrame:

@@ -10,7 +10,7 @@ import polars as pl
 from svypolars.designs.declaring import shortcut
 from svypolars.designs.transforms import Transforms
 from svypolars.errors import SurveyError
-from svypolars.estimates.computing import Options, compute
+from svypolars.estimates.computing import TableOptions, compute
 from svypolars.estimates.design_effects import Deff, checked_deff
 from svypolars.estimates.own_function import Function, estimate_function
 from svypolars.estimates.ratio_mean import RatioMean, estimate_ratio_mean
@@ -46,7 +46,9 @@ class Estimation(Transforms):
         reliability: Reliability | None,
         joint: bool,
     ) -> Estimates:
-        options = Options(confidence_level(confidence), joint, checked_deff(deff), checked_reliability(reliability))
+        options = TableOptions(
+            confidence_level(confidence), joint, checked_deff(deff), checked_reliability(reliability)
+        )
         sample, requests = bind(self._sample, listed(statistics))
         return compute(resolve(sample, standardizes=True), requests, options)
 

@@ -35,7 +35,7 @@ _MOST_SHARED = 1_000
 
 
 @dataclass(frozen=True)
-class Options:
+class TableOptions:
     """What a table of estimates is to hold."""
 
     confidence: float = 0.95
@@ -50,7 +50,7 @@ def standardized_title(survey: Survey, title: str) -> str:
     return f"{title}, standardized by {listing(standard.columns, quoted=False)}," if standard else title
 
 
-def _of_targets(requested: Targets, options: Options, survey: Survey, joint: bool) -> Part:
+def _of_targets(requested: Targets, options: TableOptions, survey: Survey, joint: bool) -> Part:
     solved = solve(survey, requested)
     groups, targets = solved.groups, solved.targets
     if not groups.size:
@@ -85,11 +85,13 @@ def _of_targets(requested: Targets, options: Options, survey: Survey, joint: boo
     )
 
 
-def _of_own_rows(statistic: Statistic, names: Sequence[str], options: Options, survey: Survey, joint: bool) -> Part:
+def _of_own_rows(
+    statistic: Statistic, names: Sequence[str], options: TableOptions, survey: Survey, joint: bool
+) -> Part:
     return statistic.own_rows(survey, names, options.confidence, joint)
 
 
-def _assembled(survey: Survey, parts: Sequence[Part], options: Options) -> Estimates:
+def _assembled(survey: Survey, parts: Sequence[Part], options: TableOptions) -> Estimates:
     vector = replace(joint_vector(parts, options.joint), draws=None, leave_out=None)
     if options.joint and not vector.freedom:
         vector = replace(vector, freedom=domain_freedom(survey, parts))
@@ -104,7 +106,7 @@ def _assembled(survey: Survey, parts: Sequence[Part], options: Options) -> Estim
 
 
 @pooled
-def from_parts(survey: Survey, makers: Sequence[Maker], options: Options) -> Estimates:
+def from_parts(survey: Survey, makers: Sequence[Maker], options: TableOptions) -> Estimates:
     """Each maker's part at each level of detail, as one table."""
     parts: list[Part] = []
     levels = [*each_set(survey)]
@@ -115,7 +117,7 @@ def from_parts(survey: Survey, makers: Sequence[Maker], options: Options) -> Est
     return _assembled(survey, parts, options)
 
 
-def _in_one_call(survey: Survey, requested: Targets, options: Options) -> Estimates | None:
+def _in_one_call(survey: Survey, requested: Targets, options: TableOptions) -> Estimates | None:
     """Imputations that differ only in the statistics' own columns are so many more targets, and share every pass."""
     copies, sample = survey.imputations(), survey.sample
     views = [copy.engine for copy in copies if isinstance(copy.engine, Copy)]
@@ -149,19 +151,19 @@ def _in_one_call(survey: Survey, requested: Targets, options: Options) -> Estima
     return None
 
 
-def _flagged(estimates: Estimates, options: Options) -> Estimates:
+def _flagged(estimates: Estimates, options: TableOptions) -> Estimates:
     if not options.reliability:
         return estimates
     return replace(estimates, _table=estimates._table.with_columns(**flags(estimates._table, estimates._facts)))
 
 
-def estimates_of(survey: Survey, requested: Targets, options: Options) -> Estimates:
+def estimates_of(survey: Survey, requested: Targets, options: TableOptions) -> Estimates:
     """All the targets for all the groups."""
     estimates = _in_one_call(survey, requested, options)
     return _flagged(estimates or from_parts(survey, [partial(_of_targets, requested, options)], options), options)
 
 
-def compute(survey: Survey, requests: Sequence[Request], options: Options) -> Estimates:
+def compute(survey: Survey, requests: Sequence[Request], options: TableOptions) -> Estimates:
     """All the statistics for all the groups."""
     if not any(statistic.has_own_rows for statistic, _ in requests):
         return estimates_of(survey, list(targets_of(survey, requests)), options)

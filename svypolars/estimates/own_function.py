@@ -11,7 +11,7 @@ import polars as pl
 
 from svypolars.engines.folds import Batch, Fold
 from svypolars.errors import SurveyError, listing, warn
-from svypolars.estimates.computing import Options, from_parts
+from svypolars.estimates.computing import TableOptions, from_parts
 from svypolars.estimates.measures import Target
 from svypolars.estimates.parts import Part
 from svypolars.estimates.results import Estimates
@@ -129,4 +129,6 @@ def _part(function: Function, names: Sequence[str], confidence: float, survey: S
 
 def estimate_function(survey: Survey, function: Function, names: Sequence[str], confidence: float) -> Estimates:
     """The function's values in each group, with their joint covariance."""
-    return from_parts(survey, [functools.partial(_part, function, names, confidence)], Options(confidence, joint=True))
+    return from_parts(
+        survey, [functools.partial(_part, function, names, confidence)], TableOptions(confidence, joint=True)
+    )

@@ -12,7 +12,7 @@ import polars as pl
 
 from svypolars.caching import cached_property
 from svypolars.errors import SurveyError, held_warnings, listing, warn
-from svypolars.estimates.computing import Options, estimates_of, standardized_title
+from svypolars.estimates.computing import TableOptions, estimates_of, standardized_title
 from svypolars.estimates.measures import Target
 from svypolars.estimates.reliability import Reliability
 from svypolars.estimates.statistics.base import Statistic
@@ -98,7 +98,7 @@ class Cells:
             for row in places
         )
         targets = [Target(statistic.kind, None, TRUE, (when(all_of(conditions), 1.0),)) for conditions in inside]
-        options = Options(confidence, reliability=reliability)
+        options = TableOptions(confidence, reliability=reliability)
         estimates = estimates_of(survey.by(groups), [(statistic, target) for target in targets], options)
         # A group that lacks a level has no shares within it.
         present = (

@@ -12,7 +12,7 @@ import polars as pl
 
 from svypolars.engines.base import sum_of
 from svypolars.errors import SurveyError, held_warnings, listing, warn
-from svypolars.estimates.computing import Options, estimates_of, standardized_title
+from svypolars.estimates.computing import TableOptions, estimates_of, standardized_title
 from svypolars.estimates.measures import Target
 from svypolars.estimates.reliability import Reliability
 from svypolars.estimates.statistics.base import Statistic
@@ -105,7 +105,7 @@ def _estimates(
     survey: Survey, targets: Sequence[tuple[Statistic, Target]], request: Request
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The groups; and the estimates, with the rows in each level, those that lack the variable, and all."""
-    table = estimates_of(survey, targets, Options(request.confidence, reliability=request.reliability)).tidy()
+    table = estimates_of(survey, targets, TableOptions(request.confidence, reliability=request.reliability)).tidy()
     marks = [
         sum_of(when(target.member, target.values[0] if target.statistic == "proportion" else ONE))
         for _, target in targets

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from svypolars.errors import SurveyError, listing
-from svypolars.estimates.computing import Options, compute
+from svypolars.estimates.computing import TableOptions, compute
 from svypolars.estimates.statistics.moments import Variance
 from svypolars.estimates.statistics.shares import Proportion
 from svypolars.estimates.statistics.totals import Mean
@@ -33,7 +33,7 @@ def standardized_test(
     pairs = [title] if by is None else levels_to_compare(survey, by, where, exactly_two)[1]
     survey = replace(survey.by(groups), domain=where)
     kinds = [Proportion] if shares else [Mean, Variance]
-    estimates = compute(survey, [(kind((name,)), (name,)) for kind in kinds], Options(joint=True))
+    estimates = compute(survey, [(kind((name,)), (name,)) for kind in kinds], TableOptions(joint=True))
     table, count = estimates.tidy(), len(pairs) + len(groups)
     values, n = estimates._vector.values.reshape(count, -1), table["n"].to_numpy().reshape(count, -1)[:, 0]
     if np.isnan(values[:, 0]).any():
