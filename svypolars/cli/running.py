@@ -43,7 +43,7 @@ logger = logging.getLogger("svypolars")
 
 
 @dataclass(frozen=True)
-class Outcome:
+class AnalysisResult:
     """One analysis's results. `heading` says what the table is about."""
 
     table: pl.DataFrame
@@ -147,7 +147,7 @@ def _replicate_options(job: Job, name: str, design: Design) -> dict[str, Any] | 
     return options
 
 
-def _outcomes(job: Job, designs: dict[str, Design]) -> dict[str, Outcome]:
+def _outcomes(job: Job, designs: dict[str, Design]) -> dict[str, AnalysisResult]:
     results: dict[str, Any] = {}
     outcomes = {}
     for name in sorted(job.analyses, key=lambda name: "fit" in job.analyses[name]):
@@ -181,11 +181,11 @@ def _outcomes(job: Job, designs: dict[str, Design]) -> dict[str, Outcome]:
         heading = (
             result._heading() if isinstance(result, Result) and not isinstance(result, Report) and not unseen else None
         )
-        outcomes[name] = Outcome(shown, heading, metadata, chart, sheet)
+        outcomes[name] = AnalysisResult(shown, heading, metadata, chart, sheet)
     return {name: outcomes[name] for name in job.analyses}
 
 
-def _write_formatted(kind: str, name: str, outcome: Outcome, file: IO[bytes]) -> None:
+def _write_formatted(kind: str, name: str, outcome: AnalysisResult, file: IO[bytes]) -> None:
     def plain() -> Sheet:
         return replace(Sheet.plain(name, outcome.table), notes=(outcome.heading or "").splitlines())
 
@@ -195,7 +195,7 @@ def _write_formatted(kind: str, name: str, outcome: Outcome, file: IO[bytes]) ->
         file.write(formatted(kind, outcome.sheet or plain(), outcome.table))
 
 
-def _outputs(job: Job, name: str, outcome: Outcome) -> Iterator[FileOutput | TableOutput]:
+def _outputs(job: Job, name: str, outcome: AnalysisResult) -> Iterator[FileOutput | TableOutput]:
     table = job.analyses[name]
     for path in map(job.located, as_list(table.get("output"))):
         if (kind := (SUFFIXES | FORMATS)[path.suffix.lower()]) in FORMATS.values():
@@ -208,7 +208,7 @@ def _outputs(job: Job, name: str, outcome: Outcome) -> Iterator[FileOutput | Tab
         yield FileOutput(job.located(table["chart"]), lambda file: file.write(chart))
 
 
-def _print(job: Job, outcomes: dict[str, Outcome]) -> None:
+def _print(job: Job, outcomes: dict[str, AnalysisResult]) -> None:
     gap = ""
     for name, outcome in outcomes.items():
         if (kind := job.printed_as(name)) == "table":

@@ -12,7 +12,7 @@ from svypolars.expressions.columns import ColumnInput, RowExpression, flattened
 from svypolars.inference.intervals import ProportionInterval
 from svypolars.limits import Confidence, confidence_level
 from svypolars.survey.resolve import resolve
-from svypolars.tables.crosstab import Cells, CrossTab, Normalize, crosstab
+from svypolars.tables.crosstab import CrossCounts, CrossTab, Normalize, crosstab
 from svypolars.tables.subtotals import with_subtotals
 from svypolars.tables.summary import Kind, Request, Show, SummaryTable, summary_table
 
@@ -59,7 +59,7 @@ class Tabulation(Transforms):
             sample.columns.key(name)
         survey = resolve(sample, standardizes=True)
         return with_subtotals(
-            survey, lambda level: crosstab(Cells.of(level, *names), *options, confidence, reliability)
+            survey, lambda level: crosstab(CrossCounts.of(level, *names), *options, confidence, reliability)
         )
 
     def summary_table(

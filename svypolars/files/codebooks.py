@@ -21,7 +21,7 @@ _INSTRUCTION = re.compile(r"(?<![0-9.,])(-?[0-9][0-9,]{0,30}(?:\.[0-9]+)?) *[=:]
 
 
 @dataclass(frozen=True)
-class Variable:
+class CodebookEntry:
     """What a codebook says of one column. Codes are in the column's units, with any implied decimals applied."""
 
     place: Field | None = None
@@ -37,7 +37,7 @@ class Variable:
 class Codebook:
     """The variables of one data file, and that file's name, encoding, number of cases and lines for each case."""
 
-    variables: dict[str, Variable]
+    variables: dict[str, CodebookEntry]
     file: str | None = None
     encoding: str | None = None
     cases: int | None = None
@@ -79,7 +79,7 @@ def _span(bounds: Element, decimals: int, place: Field | None) -> tuple[float, f
     return ends[0], ends[1]
 
 
-def _variable(variable: Element) -> Variable:
+def _variable(variable: Element) -> CodebookEntry:
     is_text = any(shown.get("type") == "character" for shown in variable.iterfind("{*}varFormat"))
     place = _place(variable, decimals := check_decimals(int(variable.get("dcml") or 0)))
     labels: dict[Any, str] = {}
@@ -107,7 +107,9 @@ def _variable(variable: Element) -> Variable:
         for code, label in labels.items()
         if not (_NUMBER.fullmatch(str(code)) and any(low <= float(code) <= high for low, high in spans))
     }
-    return Variable(place, is_text, labels, remarks, tuple(code for code in missing if code not in numbers), (*spans,))
+    return CodebookEntry(
+        place, is_text, labels, remarks, tuple(code for code in missing if code not in numbers), (*spans,)
+    )
 
 
 class _Builder(ElementTree.TreeBuilder):
@@ -150,7 +152,7 @@ def _described(path: Path, root: Element, data: str | None) -> tuple[Element, li
     return named[0], [variable for variable in variables if named[0].get("ID") in _files_of(variable)]
 
 
-def _has_record_types(description: Element, elements: list[Element], variables: dict[str, Variable]) -> bool:
+def _has_record_types(description: Element, elements: list[Element], variables: dict[str, CodebookEntry]) -> bool:
     """Whether lines are of several kinds, such as households and persons, which use the same positions."""
     if any(shape.get("type") in ("hierarchical", "nested") for shape in description.iterfind(".//{*}fileStrc")):
         return True

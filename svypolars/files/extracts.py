@@ -10,7 +10,7 @@ from pathlib import Path
 import polars as pl
 
 from svypolars.errors import SurveyError
-from svypolars.files.codebooks import Codebook, Variable, codebook_beside, read_codebook
+from svypolars.files.codebooks import Codebook, CodebookEntry, codebook_beside, read_codebook
 from svypolars.files.delimited import read_delimited
 from svypolars.files.encodings import as_utf8
 from svypolars.files.fixed import read_fixed
@@ -40,7 +40,7 @@ def _has_header(source: Source, book: Codebook, skip_rows: int | None) -> bool:
     return not skip_rows and 2 * len(book.variables.keys() & headings) > len(headings)
 
 
-def _without_missing(column: pl.Expr, kind: pl.DataType, variable: Variable) -> pl.Expr:
+def _without_missing(column: pl.Expr, kind: pl.DataType, variable: CodebookEntry) -> pl.Expr:
     number = column.cast(pl.Float64, strict=False)
     is_missing = pl.any_horizontal(number.is_between(low, high) for low, high in variable.missing_spans)
     return pl.when(is_missing).then(pl.lit(None, kind)).otherwise(column)
@@ -53,7 +53,7 @@ def read_extract(source: Source, options: Options, folder: Path) -> Labelled:
     if isinstance(layout, str | os.PathLike):
         book = read_codebook(Path(layout).expanduser(), source.title)
     else:
-        book = Codebook({name: Variable(place) for name, place in fields_of(layout).items()})
+        book = Codebook({name: CodebookEntry(place) for name, place in fields_of(layout).items()})
     variables = book.variables
     codes = {name: [*options.codes_of(name), *variable.missing_texts] for name, variable in variables.items()}
     source = as_utf8(source, replace(options, encoding=options.encoding or book.encoding).encoding, folder)

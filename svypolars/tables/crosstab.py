@@ -49,7 +49,7 @@ Normalize = Literal["all", "rows", "columns"]
 
 
 @dataclass(frozen=True)
-class Cells:
+class CrossCounts:
     """The rows that have both columns.
 
     `n` counts them by group, level of the first and level of the second. With imputations it holds their means.
@@ -62,7 +62,7 @@ class Cells:
     n: Array
 
     @classmethod
-    def of(cls, survey: Survey, first: str, second: str) -> Cells:
+    def of(cls, survey: Survey, first: str, second: str) -> CrossCounts:
         """From one pass."""
         columns, sample = survey.columns, survey.sample
         if len({*sample.groups, first, second}) < len(sample.groups) + 2:
@@ -118,7 +118,7 @@ class Cells:
 class CrossTab(Report):
     """The result of `crosstab`."""
 
-    _cells: Cells
+    _cells: CrossCounts
     _within: int | None
     _confidence: float
     _reliability: Reliability | None
@@ -254,7 +254,11 @@ class CrossTab(Report):
 
 
 def crosstab(
-    cells: Cells, normalize: Normalize, interval: ProportionInterval, confidence: float, reliability: Reliability | None
+    cells: CrossCounts,
+    normalize: Normalize,
+    interval: ProportionInterval,
+    confidence: float,
+    reliability: Reliability | None,
 ) -> CrossTab:
     """The shares are worked out now, and the counts and tests when they are asked for."""
     within = {"all": None, "rows": 0, "columns": 1}[normalize]
