@@ -1,8 +1,13 @@
+import os
+
 import duckdb
 import polars as pl
 import pytest
 
 from tests.samples import ROOT, clustered
+
+# Parallel workers inherit this. With a thread for every core in each, BLAS spends its time waiting.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(params=["polars", "duckdb"])
