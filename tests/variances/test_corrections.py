@@ -18,10 +18,10 @@ def test_half_samples_and_the_bootstrap_carry_the_correction(method, options, to
     close(d.total("y")["std_error"] ** 2, [(1 - 2 / 3) * between_psus(ROWS, ROWS["w"] * ROWS["y"])], tolerance)
 
 
-def test_the_bias_reduced_variance_refuses_a_second_stage():
-    d = design(ROWS.with_row_index(), psu=["c", "index"], population=[3, 9]).with_variance("bias_reduced")
-    with pytest.raises(sv.SurveyError, match="later stages"):
-        d.mean("y")
+def test_the_bias_reduced_variance_keeps_a_second_stage_s_part():
+    """A total's PSU totals need no correction, so both stages give what they do by default."""
+    d = design(ROWS.with_row_index(), psu=["c", "index"], population=[3, 90])
+    close(d.with_variance("bias_reduced").total("y")["std_error"], d.with_variance("design").total("y")["std_error"])
 
 
 def test_very_many_psus_of_one_row_keep_their_crossed_strata():
