@@ -139,7 +139,7 @@ class _Correction:
     def corrected(self, matrix: Array, vcov: Array) -> tuple[Array, Array]:
         """The corrected covariance of the combinations in `matrix`'s rows, and their degrees of freedom."""
         adjusted, squares, joint = self.adjusted, self.squares, vcov.ndim == 2
-        covered = ~matrix[:, ~adjusted.covered].any(axis=1) if adjusted else np.zeros(len(matrix), bool)
+        covered = np.asarray(~matrix[:, ~adjusted.covered].any(axis=1) if adjusted else np.zeros(len(matrix), bool))
         df, served = np.zeros(len(matrix)), adjusted.serves(matrix) if adjusted else covered
         if adjusted:
             df[served] = [adjusted.freedom(self.satterthwaite, row) for row in matrix[served]]
