@@ -44,6 +44,15 @@ def held_warnings() -> Iterator[list[str]]:
         _held.reset(token)
 
 
+@contextlib.contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Give the block's distinct warnings when it ends. A block that fails gives none."""
+    with held_warnings() as messages:
+        yield
+    for message in dict.fromkeys(messages):
+        warn(message)
+
+
 def warn(message: str) -> None:
     """Issue a `SurveyWarning` that points at the caller's own line."""
     if (held := _held.get()) is not None:

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from svypolars.errors import SurveyError, held_warnings, listing, warn
+from svypolars.errors import SurveyError, each_warning_once, listing, warn
 from svypolars.estimates.design_effects import Deff, design_effects
 from svypolars.estimates.measures import Target
 from svypolars.estimates.parts import Part, domain_freedom, joint_vector
@@ -139,10 +139,8 @@ def _in_one_call(survey: Survey, requested: Targets, options: TableOptions) -> E
     plain = replace(first, sample=replace(first.sample, engine=views[0].inner))
     # An error is left for the loop over the imputations, which names the one at fault.
     with contextlib.suppress(SurveyError):
-        with held_warnings() as messages:
+        with each_warning_once():
             part = _of_targets(every, options, plain, options.joint)
-        for message in dict.fromkeys(messages):
-            warn(message)
         if options.joint and not part.vector.freedom:
             part = replace(part, vector=replace(part.vector, freedom=domain_freedom(plain, [part])))
         imputation = np.arange(part.table.height) // len(requested) % len(views)

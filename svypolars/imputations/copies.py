@@ -12,7 +12,7 @@ import polars as pl
 
 from svypolars.engines.base import COUNT, Aggregate, Engine, Rows, Totals, fetched
 from svypolars.engines.folds import Batch, Fold
-from svypolars.errors import SurveyError, held_warnings, warn
+from svypolars.errors import SurveyError, each_warning_once, held_warnings, warn
 from svypolars.expressions.columns import Columns
 from svypolars.expressions.tree import TRUE, Expr, KeyTable
 
@@ -40,14 +40,12 @@ def if_alike(work: Callable[[], T]) -> list[T]:
 def for_each(works: Sequence[Callable[[], T]]) -> list[T]:
     """Each imputation's result. A warning is given once, and an error names its imputation."""
     results = []
-    with held_warnings() as messages:
+    with each_warning_once():
         for number, work in enumerate(works, 1):
             try:
                 results.append(work())
             except SurveyError as error:
                 raise type(error)(f"In imputation {number}: {error}") from error
-    for message in dict.fromkeys(messages):
-        warn(message)
     return results
 
 

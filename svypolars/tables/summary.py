@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from svypolars.engines.base import sum_of
-from svypolars.errors import SurveyError, held_warnings, listing, warn
+from svypolars.errors import SurveyError, each_warning_once, listing, warn
 from svypolars.estimates.computing import TableOptions, estimates_of, standardized_title
 from svypolars.estimates.measures import Target
 from svypolars.estimates.reliability import Reliability
@@ -228,13 +228,11 @@ def summary_table(survey: Survey, request: Request) -> SummaryTable:
     keys, table = _estimates(survey, targets, request)
     names, labels = list(sample.groups), keys.get_columns()
     if by:
-        with held_warnings() as messages:
+        with each_warning_once():
             tests = [
                 {titles[name]: p_value_of(functools.partial(_test, group, name, kinds[name], by)) for name in kinds}
                 for group in each_group(survey)
             ]
-        for message in dict.fromkeys(messages):
-            warn(message)
         p = [p_values[target.term or ""] for p_values in tests for _, target in targets]
         finer, split = _estimates(survey.by((*sample.groups, by)), targets, request)
         table = pl.concat([table.with_columns(p_value=pl.Series(p, dtype=pl.Float64)), split], how="diagonal")
