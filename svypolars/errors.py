@@ -14,6 +14,8 @@ from contextvars import ContextVar
 from types import FrameType, ModuleType
 from typing import Any, TypeVar, get_args
 
+from svypolars.warning_codes import WarningCode
+
 Word = TypeVar("Word", bound=str)
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -27,7 +29,18 @@ class JobError(SurveyError):
 
 
 class SurveyWarning(UserWarning):
-    """A result that is partly missing, or that rests on something the caller should know."""
+    """A result that is partly missing, or that rests on something the caller should know.
+
+    `code` names the cause, and stays the same from release to release. docs/warnings.md lists the codes.
+    """
+
+    code: WarningCode = "other"
+
+
+class _Held(str):
+    """The message of a warning that waits to be given."""
+
+    code: WarningCode
 
 
 _held: ContextVar[list[str] | None] = ContextVar("held", default=None)
@@ -35,7 +48,7 @@ _held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 @contextlib.contextmanager
 def held_warnings() -> Iterator[list[str]]:
-    """Collect the messages of the block's warnings instead of issuing them."""
+    """Collect the messages of the block's warnings instead of issuing them. `warn_again` issues one."""
     messages: list[str] = []
     token = _held.set(messages)
     try:
@@ -50,13 +63,19 @@ def each_warning_once() -> Iterator[None]:
     with held_warnings() as messages:
         yield
     for message in dict.fromkeys(messages):
-        warn(message)
+        warn_again(message)
 
 
-def warn(message: str) -> None:
-    """Issue a `SurveyWarning` that points at the caller's own line."""
+def warn_again(message: str, opening: str = "") -> None:
+    """Issue a warning that `held_warnings` collected, under its code. `opening` goes before its message."""
+    warn(opening + message, getattr(message, "code", "other"))
+
+
+def warn(message: str, code: WarningCode = "other") -> None:
+    """Issue a `SurveyWarning` that points at the caller's own line. A test holds every call to naming its code."""
     if (held := _held.get()) is not None:
-        held.append(message)
+        held.append(waiting := _Held(message))
+        waiting.code = code
         return
     frame: FrameType | None = sys._getframe()
     level = 1
@@ -64,7 +83,9 @@ def warn(message: str) -> None:
         frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") == "functools"
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, SurveyWarning, stacklevel=level)
+    warning = SurveyWarning(message)
+    warning.code = code
+    warnings.warn(warning, stacklevel=level)
 
 
 def listing(values: Iterable[object], most: int = 6, *, quoted: bool = True) -> str:

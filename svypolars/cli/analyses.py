@@ -102,9 +102,9 @@ def _combined(estimates: Estimates, table: Table) -> pl.DataFrame:
         raise SurveyError(f"Give only one of {listing(asked)}.")
     options = only(table, "how", "reference", "pairs", "adjust")
     if options and "compare" not in table:
-        warn(f"{listing(options)} plays no part without compare.")
+        warn(f"{listing(options)} plays no part without compare.", "ignored_option")
     if "within" in table and not asked.keys() - {"compare"}:
-        warn("'within' plays no part without contrasts or transform.")
+        warn("'within' plays no part without contrasts or transform.", "ignored_option")
     if "compare" in table:
         return estimates.compare(table["compare"], **options)
     if "contrasts" in table:
@@ -186,7 +186,7 @@ def _of_fits(name: str) -> Method | None:
         fits = [inputs.fit[key] for key in inputs.fit] if isinstance(inputs.fit, GroupedFit) else [inputs.fit]
         method = getattr(type(fits[0]), name) if fits else usual
         if foreign := [key for key in keys if key in inputs.table and key not in (*keys_of(method), "terms")]:
-            warn(f"{listing(foreign)} plays no part in this fit's {name}.")
+            warn(f"{listing(foreign)} plays no part in this fit's {name}.", "ignored_option")
         return call(method, inputs.fit, {**inputs.table, "parameters": inputs.table.get("terms")}, inputs.folder)
 
     analysis = _shown(usual, {"fit": needed(TEXT), **keys}, compute)
@@ -201,7 +201,7 @@ def _discovered() -> Iterator[tuple[str, Method | None]]:
 
 def _statistics(inputs: Inputs) -> list[Any]:
     if unused := unused_options(inputs.table):
-        warn(f"{listing(unused)} plays no part, since none of the statistics has that option.")
+        warn(f"{listing(unused)} plays no part, since none of the statistics has that option.", "ignored_option")
     return statistics_of(inputs.table, inputs.design, inputs.folder)
 
 

@@ -18,7 +18,8 @@ from svypolars.errors import JobError, SurveyError, SurveyWarning
 @contextlib.contextmanager
 def _as_a_command(verbose: bool) -> Iterator[None]:
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        print(f"warning: {message}", file=sys.stderr)
+        code = f" [{message.code}]" if isinstance(message, SurveyWarning) else ""
+        print(f"warning: {message}{code}", file=sys.stderr)
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())

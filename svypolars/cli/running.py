@@ -142,7 +142,8 @@ def _replicate_options(job: Job, name: str, design: Design) -> dict[str, Any] | 
     if len(set(options["scale"])) > 1 and not kinds & {"parquet", "arrow", "duckdb"}:
         warn(
             "The replicates have unequal multipliers, which this format cannot hold, and without them the weights "
-            "give no standard error. Write Parquet, Arrow or DuckDB as well."
+            "give no standard error. Write Parquet, Arrow or DuckDB as well.",
+            "multipliers_not_saved",
         )
     return options
 

@@ -146,7 +146,10 @@ def _replicate_columns(sample: Sample, replicates: str | Sequence[str] | pl.Expr
 def _multipliers(method: str, count: int, rho: float | None, scale: float | Sequence[float] | None) -> Array:
     if scale is not None:
         if rho is not None:
-            warn("scale takes the place of the method's multiplier, so rho plays no part. Give one or the other.")
+            warn(
+                "scale takes the place of the method's multiplier, so rho plays no part. Give one or the other.",
+                "ignored_option",
+            )
         values = np.array([finite(value, "scale") for value in np.atleast_1d(np.array(scale, dtype=object))])
         if len(values) not in (1, count) or (values < 0).any() or not values.any():
             raise SurveyError(f"scale must be one positive number, or one for each of the {count} replicates.")

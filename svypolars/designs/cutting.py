@@ -29,7 +29,10 @@ def _classes(survey: Survey, column: str, count: int) -> Expr:
         raise SurveyError(f"{columns.title(column)!r} has no value in the domain, so it cannot be cut.")
     cuts, most = solved.table([np.asarray(measure.shown) for measure in solved.measures]), solved.members[0].extremes[1]
     if (np.diff(np.column_stack([cuts, most])) == 0).any():
-        warn(f"So many values of {columns.title(column)!r} are tied that some of its {count} classes are empty.")
+        warn(
+            f"So many values of {columns.title(column)!r} are tied that some of its {count} classes are empty.",
+            "empty_level",
+        )
     value, groups = columns.number(column), solved.groups
 
     def number(low: int, high: int) -> Expr:

@@ -211,9 +211,12 @@ class Design(Fitting, Testing, Tabulation):
             d.describe()
         """
         if self._sample.groups:
-            warn("describe is about the whole domain, and the groups play no part. Filter to one, or use count().")
+            warn(
+                "describe is about the whole domain, and the groups play no part. Filter to one, or use count().",
+                "ignored_design",
+            )
         if self._sample.standard:
-            warn("describe is about the weights before standardize, which plays no part.")
+            warn("describe is about the weights before standardize, which plays no part.", "ignored_design")
         return summaries.describe(resolve(self._sample, for_variance=False, standardizes=True))
 
     def frame(self, *, weight: str = "final_weight", prefix: str = "replicate_") -> Any:

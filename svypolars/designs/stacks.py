@@ -70,5 +70,6 @@ def warn_of_stacked_years(survey: str, engine: Engine, weights: str, overrides: 
         warn(
             f"{names[0]!r} has {listing(years, quoted=False)}, and {weights!r} counts the whole population in each, "
             f"so a total over them all is {len(years)} times too large. Divide the weights, and any replicates, by "
-            f"{len(years)} and name the new column with weights=.{special} Results for each {names[0]!r} are right."
+            f"{len(years)} and name the new column with weights=.{special} Results for each {names[0]!r} are right.",
+            "stacked_years",
         )

@@ -246,7 +246,8 @@ class Transforms:
         if sample.groups:
             warn(
                 f"The groups {listing(sample.groups)} play no part in {adjustment.title}, which adjusts the whole "
-                "domain at once. To adjust or standardize within groups, make them part of its classes."
+                "domain at once. To adjust or standardize within groups, make them part of its classes.",
+                "ignored_design",
             )
         for name in adjustment.columns:
             sample.columns.key(name)

@@ -90,12 +90,13 @@ def translated(
         if casts_a_quotient(value.text):
             warn(
                 f"In {shown!r}, a cast of a quotient to an integer rounds on DuckDB, and drops the fraction on Polars "
-                "and Spark. Write floor(a / b), a // b or round(a / b)."
+                "and Spark. Write floor(a / b), a // b or round(a / b).",
+                "sql_dialect",
             )
         return value
     for doubt in translation.doubts:
         if doubt.rows == TRUE or (occurs(doubt.rows) if occurs else doubt.is_likely):
-            warn(f"In {shown!r}, {doubt.message}")
+            warn(f"In {shown!r}, {doubt.message}", "sql_dialect")
     return translation.value
 
 

@@ -47,7 +47,7 @@ def paired(
     ]
     if unmatched := sum(partner is None for _, partner in matches):
         counterpart = f"counterpart with {by} = {base!r}" if pairs == "reference" else "counterpart"
-        warn(f"{unmatched:,} estimate(s) are left out, since they have no {counterpart}.")
+        warn(f"{unmatched:,} estimate(s) are left out, since they have no {counterpart}.", "unmatched_estimates")
     rows, partners = np.array([match for match in matches if match[1] is not None], dtype=np.intp).reshape(-1, 2).T
     return rows, partners
 
@@ -74,7 +74,10 @@ def on_log_scale(ratios: Estimated, confidence: float) -> pl.DataFrame:
     """Tests of 1 and intervals on the log scale, beside standard errors on the ratios' own."""
     logs = ratios.through(lambda vector: vector.on(SCALES["log"]))
     if np.isnan(logs.values).any():
-        warn("Some ratios have no interval or test, since an estimate is null, 0 or of the other sign, and has no log.")
+        warn(
+            "Some ratios have no interval or test, since an estimate is null, 0 or of the other sign, and has no log.",
+            "no_interval",
+        )
     shown, plain = logs.tidy(confidence, exponentiate=True), ratios.tidy(confidence)
     error = shown["estimate"] * shown["std_error"]
     return shown.with_columns(

@@ -54,7 +54,7 @@ def _of_targets(requested: Targets, options: TableOptions, survey: Survey, joint
     solved = solve(survey, requested)
     groups, targets = solved.groups, solved.targets
     if not groups.size:
-        warn("No rows are in the domain, so there are no groups.")
+        warn("No rows are in the domain, so there are no groups.", "empty_domain")
     known = precision(solved, options.confidence, joint)
     table = estimate_table(
         [target.statistic for target in targets] * groups.size,
@@ -171,7 +171,10 @@ def compute(survey: Survey, requests: Sequence[Request], options: TableOptions) 
             makers.append(partial(_of_targets, list(targets_of(survey, [(statistic, names)])), options))
             continue
         if options.deff or options.reliability:
-            warn(f"{statistic.kind} has no design effects and no standard of reliability, so those are left out.")
+            warn(
+                f"{statistic.kind} has no design effects and no standard of reliability, so those are left out.",
+                "ignored_option",
+            )
         makers.append(partial(_of_own_rows, statistic._agreed(survey, names), names, options))
     estimates = from_parts(survey, makers, options)
     return _flagged(estimates, options) if "is_share" in estimates._facts.columns else estimates

@@ -51,10 +51,15 @@ def design_effects(solved: Solved, error: Array, deff: Deff) -> Array:
     relative = solved.survey.sample.structure.relative_weights and not solved.survey.weights.has_known_totals
     if deff is True and not relative:
         if _are_scaled(solved.survey):
-            warn(f"No design effects: the weights average about 1 or less, so they count no population. {_INSTEAD}.")
+            warn(
+                f"No design effects: the weights average about 1 or less, so they count no population. {_INSTEAD}.",
+                "no_design_effect",
+            )
             return error * np.nan
         too_light = (weight - solved.n <= 1e-9 * solved.n) & (solved.n > 0)
-        solved.warn_about(too_light, f"a design effect needs weights that sum to more than n. {_INSTEAD}")
+        solved.warn_about(
+            too_light, f"a design effect needs weights that sum to more than n. {_INSTEAD}", "no_design_effect"
+        )
         unsampled = np.where(too_light, np.nan, weight - solved.n)
     divisor = solved.table([measure.divisor for measure in solved.measures])
     return ratio(error**2, ratio(unsampled * spread, (solved.n - 1) * divisor**2))

@@ -90,7 +90,10 @@ def delta_method(function: Transform, vector: Estimated, labels: Sequence[str]) 
                 f"{listing(undefined)} is infinite or undefined at or beside the estimates, {listing(at.tolist())}. "
                 "Does it take the log of 0, or divide by 0?"
             )
-        warn(f"{listing(undefined)} is null, since an estimate is null or the function is undefined there.")
+        warn(
+            f"{listing(undefined)} is null, since an estimate is null or the function is undefined there.",
+            "null_estimate",
+        )
     results = np.where(np.isfinite(results).all(axis=0), results, np.nan)
     far_up, up, down, far_down = results[1:].reshape(4, len(at), -1)
     return names, results[0], np.nan_to_num((8 * (up - down) - (far_up - far_down)) / (12 * steps[:, None])).T

@@ -59,6 +59,10 @@ def hidden_errors(
         alone |= still & ~flat & np.isnan(vector.draws.deviations).any(axis=0).reshape(usable.shape)
     at_end, unusable = _shares_at_an_end(solved, flat, estimate), np.isfinite(estimate) & ~usable
     flat &= ~at_end
-    solved.warn_about(alone | (unusable & (solved.df > 0)), "all their rows lie in one sampling unit")
-    solved.warn_about(flat, "their values do not vary, or none lies beyond, so the sample cannot show the error")
+    solved.warn_about(
+        alone | (unusable & (solved.df > 0)), "all their rows lie in one sampling unit", "no_standard_error"
+    )
+    solved.warn_about(
+        flat, "their values do not vary, or none lies beyond, so the sample cannot show the error", "no_standard_error"
+    )
     return alone | flat, at_end

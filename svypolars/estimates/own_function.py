@@ -98,7 +98,10 @@ def _part(function: Function, names: Sequence[str], confidence: float, survey: S
     levels = [None if isinstance(first, Mapping) or size == 1 else str(place + 1) for place in range(size)]
     known, df = np.isfinite(values[0]), np.repeat(solved.df, size)
     if not (known & (df > 0)).all():
-        warn("Some results are null, since the function is undefined there or a group has too few rows or PSUs.")
+        warn(
+            "Some results are null, since the function is undefined there or a group has too few rows or PSUs.",
+            "null_estimate",
+        )
     lonely = survey.lonely(survey.domain, [members.target.member], groups)
     group = np.repeat(np.arange(groups.size), size)
     slopes = np.where(known & np.repeat(solved.varies, size), 1.0, np.nan)
@@ -115,7 +118,10 @@ def _part(function: Function, names: Sequence[str], confidence: float, survey: S
     if hides_units(survey):
         still |= ~np.repeat(counted(survey, survey.domain & members.target.member, groups.keys).varies, size)
     if (still := still & (slopes == 1)).any():
-        warn("Some results have no standard error: their rows lie in one unit, or no replicate moves them.")
+        warn(
+            "Some results have no standard error: their rows lie in one unit, or no replicate moves them.",
+            "no_standard_error",
+        )
     vector = vector.stretched(slopes := np.where(still, np.nan, slopes))
     error = standard_errors(vector.variances)
     low, high = t_interval(values[0], error, df, confidence)

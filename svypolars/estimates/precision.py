@@ -140,16 +140,22 @@ def precision(solved: Solved, confidence: float, joint: bool) -> Precision:
     estimate = np.where((solved.n > 0) & whole, estimate, np.nan)
     known = np.isfinite(estimate)
     usable = known & (solved.varies | np.array([statistic.grows for statistic in solved.statistics]))
-    solved.warn_about(solved.n == 0, "no row has a value")
+    solved.warn_about(solved.n == 0, "no row has a value", "empty_domain")
     solved.warn_about(~whole & (solved.n > 0), "a class of the standard has no rows there. Merge classes or groups")
     reasons = np.array([statistic.undefined for statistic in solved.statistics])
     for reason in dict.fromkeys(reasons):
         solved.warn_about(~known & whole & (solved.n > 0) & (reasons == reason), reason)
-    solved.warn_about(known & (solved.df <= 0), "there are no degrees of freedom, since no stratum has it in two PSUs")
+    solved.warn_about(
+        known & (solved.df <= 0),
+        "there are no degrees of freedom, since no stratum has it in two PSUs",
+        "no_degrees_of_freedom",
+    )
     estimand = _estimand(solved, usable)
     vector = estimate_variance(solved.survey, estimand, joint) if usable.any() else without_variance(estimand, joint)
     variances = np.where(usable.ravel(), vector.variances, np.nan)
-    solved.warn_about(usable & np.isnan(variances).reshape(known.shape), "all their strata have only one PSU")
+    solved.warn_about(
+        usable & np.isnan(variances).reshape(known.shape), "all their strata have only one PSU", "no_standard_error"
+    )
     hidden, at_end = hidden_errors(solved, vector, variances.reshape(known.shape), estimate, usable)
     kept = np.abs(variances) > np.square(_LAST_DIGITS * vector.values)
     slopes = np.where(hidden.ravel() | np.isnan(variances), np.nan, kept)
@@ -167,7 +173,7 @@ def precision(solved: Solved, confidence: float, joint: bool) -> Precision:
         low[at_end], high[at_end] = proportion_interval("wald", estimate[at_end], error[at_end], df, n, confidence)
         vector = replace(vector, allowance=np.where(at_end, allowance(solved.n), 0.0).ravel())
     beyond = np.isnan(error) & ~np.isnan(linear) & (solved.df > 0)
-    solved.warn_about(beyond, "the interval runs past the least or greatest value")
+    solved.warn_about(beyond, "the interval runs past the least or greatest value", "no_interval")
     vector = vector.stretched(slope.ravel()) if joint else replace(vector, vcov=np.square(error).ravel())
     names = [target.term for target in solved.targets] * solved.groups.size
     vector = replace(vector, names=names, values=estimate.ravel())

@@ -105,10 +105,13 @@ def estimate_ratio_mean(survey: Survey, request: RatioMean, confidence: float) -
     if (vector.variances.item() <= (1e-13 * estimate) ** 2 or hides_units(survey)) and not is_census(survey):
         seen = ranges(survey, where, (), [(TRUE, residual)])
         if seen.in_one_unit.item() or np.ptp([seen.least, seen.most]) <= 1e-13 * np.abs(top / size).max():
-            warn("The ratio estimator has no standard error: its rows lie in one unit, or all have the same ratio.")
+            warn(
+                "The ratio estimator has no standard error: its rows lie in one unit, or all have the same ratio.",
+                "no_standard_error",
+            )
             vector = vector.stretched(np.array([np.nan]))
     if whole.df[0, 0] <= 0:
-        warn("The ratio estimator's domain has no degrees of freedom, so it has no interval.")
+        warn("The ratio estimator's domain has no degrees of freedom, so it has no interval.", "no_degrees_of_freedom")
     value, error = vector.values, standard_errors(vector.variances)
     low, high = t_interval(value, error, vector.df, confidence)
     numbers = {"estimate": value, "std_error": error, "conf_low": low, "conf_high": high, "df": np.asarray(vector.df)}

@@ -19,6 +19,7 @@ from svypolars.expressions.tree import ONE, Expr, KeyTable, all_of, when
 from svypolars.inference.arrays import Array
 from svypolars.rows.values import GroupedValues
 from svypolars.survey.survey import Survey
+from svypolars.warning_codes import WarningCode
 
 T = TypeVar("T")
 
@@ -66,11 +67,11 @@ class Solved:
         name = self.members[place].target.name
         return name + (f" in group {self.groups.label(group)!r}" if self.groups.keys else "")
 
-    def warn_about(self, marked: Array, why: str) -> None:
+    def warn_about(self, marked: Array, why: str, code: WarningCode = "null_estimate") -> None:
         """Say why the marked estimates have nulls."""
         if marked.any():
             names = dict.fromkeys(map(self.describe, np.flatnonzero(marked).tolist()))
-            warn(f"Nulls for {listing(names, 3, quoted=False)}: {why}.")
+            warn(f"Nulls for {listing(names, 3, quoted=False)}: {why}.", code)
 
     def _running(self, request: RunningTotals) -> list[Expr]:
         self.survey, columns = self.survey.with_running(request.values, request.order, self.groups.code)

@@ -96,7 +96,10 @@ class Terms:
         """Name the terms, from `start` on, that have no columns."""
         pairs = list(zip(self.terms, coded[1:], strict=True))[start:]
         if empty := [term_label(term, self.variables) for term, columns in pairs if not columns]:
-            warn(f"Dropped {listing(empty)}: a factor has only one level in the domain, so it is collinear.")
+            warn(
+                f"Dropped {listing(empty)}: a factor has only one level in the domain, so it is collinear.",
+                "collinear_terms",
+            )
 
 
 def response_of(formula: Formula, columns: Columns, binary: bool) -> Variable:

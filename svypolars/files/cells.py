@@ -166,13 +166,13 @@ class _Column:
         as_text = f"To keep it as text without this warning, give {option('types', {self.name: 'text'})}."
         if facts["numeric"] * 2 >= facts["filled"] and not facts["padded"]:
             message = f"Column {self.name!r} of {self.title} is read as text because of {stray!r}. {remedy} {as_text}"
-            notice("word among numbers", self.name, message)
+            notice("word_among_numbers", self.name, message)
         elif facts["code"]:
             message = (
                 f"In the text column {self.name!r} of {self.title}, {facts['code']!r} is read as a value. "
                 f"If it means missing, give {option('null_values', [facts['code']])}. {as_text}"
             )
-            notice("code among words", self.name, message)
+            notice("code_among_words", self.name, message)
         return Reading(pl.String, None if facts["untouched"] else self.text)
 
 

@@ -59,7 +59,7 @@ def _parquet_enums(source: Source, frame: pl.LazyFrame, options: Options) -> dic
             if (name := column.path_in_schema) in names and not column.has_dictionary_page:
                 names.remove(name)
                 message = f"{source.title} was written without the order of {name!r}. Cast that column to an Enum."
-                notice("order not stored", name, message)
+                notice("level_order_not_stored", name, message)
         return _enums(file.iter_batches(columns=names), names)
 
 
@@ -101,7 +101,11 @@ def _from_stream(source: Source, options: Options, folder: Path) -> pl.LazyFrame
             for batch in stream:
                 writer.write_batch(batch.rename_columns(names).cast(plain))
     if source.head(4) == _END_OF_STREAM[:4] and source.tail(8) != _END_OF_STREAM:
-        notice("open stream", source.title, f"The Arrow stream {source.title} has no end mark, so it may be cut short.")
+        notice(
+            "unfinished_stream",
+            source.title,
+            f"The Arrow stream {source.title} has no end mark, so it may be cut short.",
+        )
     frame = copy.lazily(pl.scan_ipc)
     stored = {name: kind for name, kind in pl.Schema(written).items() if kind == pl.Enum}
     ordered = [name for name in _ordered(written, frame, options) if name not in stored]

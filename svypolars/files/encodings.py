@@ -65,7 +65,7 @@ def _is_mostly_utf8(source: Source) -> bool:
 def _notice_code_page(title: str, fault: str) -> None:
     """Warn that a file's text is taken for Windows-1252."""
     remedy = f"It is read as Windows-1252; confirm or change that with {option('encoding', 'cp1252')}."
-    notice("code page", title, f"{fault} {remedy}")
+    notice("encoding_guessed", title, f"{fault} {remedy}")
 
 
 def decoded_text(title: str, content: bytes) -> str:

@@ -68,7 +68,7 @@ def read_extract(source: Source, options: Options, folder: Path) -> Labelled:
         rows = read_fixed(source, book, codes, options, folder)
     if book.cases and (count := rows.select(pl.len()).collect(engine="streaming").item()) != book.cases:
         fault = f"{source.title} has {count:,} cases, but its codebook says {book.cases:,}."
-        notice("number of cases", source.title, f"{fault} It may be cut short, or another version.")
+        notice("number_of_cases", source.title, f"{fault} It may be cut short, or another version.")
     rows = rows.with_columns(
         _without_missing(pl.nth(place), kind, variables[name]).alias(name)
         for place, (name, kind) in enumerate(rows.collect_schema().items())

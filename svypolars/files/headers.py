@@ -41,7 +41,7 @@ def distinct_names(title: str, headings: Sequence[str], options: Options) -> lis
             f"{title} has more than one column named {listing(dict.fromkeys(renamed.values()))}. "
             f"The first keeps the name, and the others are read as {listing(renamed)}."
         )
-        notice("repeated heading", title, message)
+        notice("repeated_heading", title, message)
     return names
 
 

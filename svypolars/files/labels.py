@@ -97,7 +97,7 @@ def _check_answers(wave: Labelled, enums: Container[str], options: Options) -> N
                 f"Column {name!r} holds {meaning}, which would be averaged like any number. "
                 f"Make such codes null with {option('null_values', {name: codes_held})}, or give [] to keep them."
             )
-            notice("code for no answer", name, message)
+            notice("code_for_no_answer", name, message)
 
 
 def with_labels(waves: Sequence[Labelled], options: Options) -> list[pl.LazyFrame]:

@@ -62,7 +62,7 @@ def as_moments(values: pl.Series, kind: str, shown_as: str) -> pl.Series:
     seconds = values.cast(pl.Float64) * (date_unit if sort == "date" else time_unit)
     if (seconds.abs() > 4e11).any():
         fault = f"Column {values.name!r} has the format {shown_as}, but values that are no dates."
-        notice("no dates", values.name, f"{fault} It is read as numbers.")
+        notice("dates_as_numbers", values.name, f"{fault} It is read as numbers.")
         return values
     if re.match("%-?tC", shown_as):
         seconds = _without_leaps(seconds)

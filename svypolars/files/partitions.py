@@ -72,7 +72,7 @@ def _check_agreement(source: Source, frame: pl.LazyFrame, name: str, folder_valu
                 f"Column {name!r} of {source.title} starts with {in_file!r}, but its folder says {in_folder!r}. "
                 "The file's values are used."
             )
-            notice("partition disagrees", source.title, message)
+            notice("partition_disagrees", source.title, message)
 
 
 def with_partitions(

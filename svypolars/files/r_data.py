@@ -82,7 +82,7 @@ def _frame(source: Source, options: Options) -> Labelled:
     columns = {name: _column(name, vectors[name], objects, options) for name in to_read([*vectors], options)}
     if others := [name for name, values in columns.items() if values is None]:
         message = f"The columns {listing(others)} of {source.title} hold lists or matrices, and are left out."
-        notice("list columns", source.title, message)
+        notice("list_columns", source.title, message)
     rows = pl.DataFrame([values.alias(name) for name, values in columns.items() if values is not None])
     labels = {name: codes for name in rows.columns if (codes := _labels(vectors[name], objects))}
     return Labelled(with_unread(rows.lazy(), [name for name in vectors if name not in others]), labels)

@@ -82,7 +82,7 @@ def check_last(title: str, last: Record, others: Iterable[Record], options: Opti
             f"The last row of {title} is called {label!r}, and is read as a respondent. "
             f"Drop it with {option('skip_footer', 1)}, or keep it with {option('skip_footer', 0)}."
         )
-        notice("row of totals", title, message)
+        notice("row_of_totals", title, message)
 
 
 def _without_footer(title: str, rows: Iterable[Numbered], count: int) -> Iterator[Numbered]:

@@ -171,7 +171,7 @@ def _check_finished(paths: list[Path]) -> None:
     for folder in sorted(folders):
         if any(path.is_file() for path in folder.glob("_temporary/**/part-*")):
             message = f"A job that writes {folder} has not finished, so rows may be lacking: see its _temporary."
-            notice("unfinished job", str(folder), message)
+            notice("unfinished_folder", str(folder), message)
 
 
 def with_contents(sources: list[Source]) -> list[Source]:
@@ -180,7 +180,7 @@ def with_contents(sources: list[Source]) -> list[Source]:
     if len(empty) == len(sources):
         raise SurveyError(f"{empty[0].title} is empty.")
     for source in empty:
-        notice("empty file", source.title, f"{source.title} is empty, and is left out.")
+        notice("empty_file", source.title, f"{source.title} is empty, and is left out.")
     return [source for source in sources if source not in empty]
 
 

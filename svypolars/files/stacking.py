@@ -29,7 +29,7 @@ def merged_levels(name: str, orders: Iterable[Sequence[str]]) -> pl.Enum:
         sorter.prepare()
     except graphlib.CycleError:
         message = f"The files disagree on the order of the levels of {name!r}. It is taken as {listing(levels)}."
-        notice("level order", name, message)
+        notice("level_orders_differ", name, message)
         return pl.Enum(levels)
     merged: list[str] = []
     ready: list[int] = []
@@ -60,11 +60,13 @@ def _common_type(name: str, kinds: Mapping[str, pl.DataType]) -> pl.DataType:
     held = " and ".join(f"{kinds[title]} in {title}" for title in families.values())
     remedy = f"Give its type in {option('types')}, or leave it out of {option('columns')}."
     if len(families) > 1 and "text" in families:
-        notice("mixed types", name, f"Column {name!r} is {held}, so it is read as text. {remedy}")
+        notice("mixed_types", name, f"Column {name!r} is {held}, so it is read as text. {remedy}")
     elif len(families) > 1:
         raise SurveyError(f"Column {name!r} is {held}. {remedy}")
     elif len(distinct) > 1 and pl.Enum in distinct:
-        notice("order lost", name, f"The levels of {name!r} have an order in some files only, so it is read as text.")
+        notice(
+            "level_order_lost", name, f"The levels of {name!r} have an order in some files only, so it is read as text."
+        )
     if len(distinct) == 1:
         return distinct[0]
     if "text" in families:
@@ -121,7 +123,7 @@ def stacked(
                     f"{first} and {other} differ in the columns {listing(different)}. "
                     f"Name the columns to read in {option('columns')}."
                 )
-            notice("column lacking", name, f"Column {name!r} is not in {listing(lacking)}, and is null in those rows.")
+            notice("absent_column", name, f"Column {name!r} is not in {listing(lacking)}, and is null in those rows.")
         if len({schemas[title][name] for title in having}) > 1:
             for title, column in _aligned(name, having, options).items():
                 changes[title].append(column)

@@ -186,7 +186,10 @@ def _staged_tables(path: Path, outputs: Sequence[TableOutput], stack: contextlib
         try:
             connection.execute("CHECKPOINT results; DETACH results")
         except duckdb.Error as error:
-            warn(f"The tables are written, but are still in {path}.wal, which must stay beside the database: {error}")
+            warn(
+                f"The tables are written, but are still in {path}.wal, which must stay beside the database: {error}",
+                "write_ahead_log",
+            )
 
     return commit
 

@@ -12,7 +12,7 @@ import polars as pl
 
 from svypolars.engines.base import COUNT, Aggregate, Engine, Rows, Totals, fetched
 from svypolars.engines.folds import Batch, Fold
-from svypolars.errors import SurveyError, each_warning_once, held_warnings, warn
+from svypolars.errors import SurveyError, each_warning_once, held_warnings, warn_again
 from svypolars.expressions.columns import Columns
 from svypolars.expressions.tree import TRUE, Expr, KeyTable
 
@@ -33,7 +33,7 @@ def if_alike(work: Callable[[], T]) -> list[T]:
     finally:
         _trying_one.reset(token)
     for message in messages * len(results):
-        warn(message)
+        warn_again(message)
     return results
 
 

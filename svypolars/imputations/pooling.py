@@ -29,7 +29,7 @@ def pooled_rows(labels: Sequence[pl.DataFrame], vectors: Sequence[Estimated]) ->
     union, places = aligned(labels)
     if (lacking := np.flatnonzero((places < 0).any(axis=0))).size:
         rows = (", ".join(str(part) for part in row if part is not None) for row in union[lacking].iter_rows())
-        warn(f"Nulls for {listing(rows, 3)}: some imputations lack that group or level.")
+        warn(f"Nulls for {listing(rows, 3)}: some imputations lack that group or level.", "imputations_differ")
     vector = Estimated.pool([vector.at(at, [None] * len(at)) for vector, at in zip(vectors, places, strict=True)])
     return union, places, vector
 

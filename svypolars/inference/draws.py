@@ -30,7 +30,9 @@ class Draws:
         if names := list(filter(None, map(name, np.flatnonzero((counted & ~known).any(axis=0)).tolist()))):
             warn(
                 f"Some replicates have no estimate of {listing(dict.fromkeys(names), quoted=False)}, since they hold "
-                "none of the rows that it needs. Those replicates are left out, so the standard error may be too small."
+                "none of the rows that it needs. Those replicates are left out, so the standard error may be too "
+                "small.",
+                "failed_replicates",
             )
         deviations = np.where(known, self.deviations, 0.0)
         if self.about_mean:

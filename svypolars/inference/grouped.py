@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from svypolars.caching import cached_property
-from svypolars.errors import SurveyError, held_warnings, listing, warn
+from svypolars.errors import SurveyError, held_warnings, listing, warn, warn_again
 from svypolars.inference.arrays import Array
 from svypolars.inference.hypothesis_test import HypothesisTest
 from svypolars.inference.results import Part, Result, with_groups
@@ -113,7 +113,10 @@ class Groups:
     def successes(self, results: Mapping[int, T | SurveyError], what: str) -> dict[int, T]:
         """The results that are no errors, with one warning for the rest."""
         if failures := {place: error for place, error in results.items() if isinstance(error, SurveyError)}:
-            warn(f"No {what} for group {self.names([*failures])}. For the first: {next(iter(failures.values()))}")
+            warn(
+                f"No {what} for group {self.names([*failures])}. For the first: {next(iter(failures.values()))}",
+                "failed_group",
+            )
         return {place: result for place, result in results.items() if not isinstance(result, SurveyError)}
 
     def each(self, works: Mapping[int, Callable[[], T]], what: str) -> dict[int, T]:
@@ -132,7 +135,7 @@ class Groups:
         if len(errors) == len(results):
             raise errors[0] if errors else SurveyError("No group has rows in the domain, or a result to work on.")
         for message, places in said.items():
-            warn(f"In group {self.names(places)}: {message}")
+            warn_again(message, f"In group {self.names(places)}: ")
         return self.successes(results, what)
 
 

@@ -231,7 +231,7 @@ class HypothesisTest(Result):
                 outcomes.append(Outcome())
                 refused.setdefault(str(reason), []).append(name)
         for why, methods in refused.items():
-            warn(f"No result for {listing(methods, 13)}: {why}.")
+            warn(f"No result for {listing(methods, 13)}: {why}.", "no_test")
         return outcomes
 
     def _verdict(self) -> pl.DataFrame:

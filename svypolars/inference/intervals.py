@@ -20,7 +20,8 @@ def standard_errors(variances: Array) -> Array:
     if (negative := variances < 0).any():
         warn(
             f"{negative.sum():,} estimated variance(s) are negative, so their standard errors are null. "
-            "This can happen with superpopulation and joint-probability variances in small samples."
+            "This can happen with superpopulation and joint-probability variances in small samples.",
+            "negative_variance",
         )
     return np.sqrt(np.where(negative, np.nan, variances))
 

@@ -152,7 +152,7 @@ class Estimated:
         values = np.where(unknown, np.nan, values)
         for spot, reached in zip(self.blind, self.reaching(matrix, self.blind), strict=True):
             if named := [*filter(None, (names[place] for place in np.flatnonzero(reached & ~unknown).tolist()))]:
-                warn(f"No standard error for {listing(dict.fromkeys(named))}: {spot.reason}.")
+                warn(f"No standard error for {listing(dict.fromkeys(named))}: {spot.reason}.", "no_standard_error")
             unknown = unknown | reached
         if self.draws and (gaps := [gap for gap in self.gaps if gap.replicate is not None]):
             deviations, infinite = self.draws.deviations @ matrix.T, np.zeros(len(matrix), dtype=bool)
@@ -163,7 +163,8 @@ class Estimated:
                 warn(
                     f"Some replicates have separation or no solution, so there is no standard error for "
                     f"{listing(dict.fromkeys(named))}. "
-                    "Use refit='one_step', Fay's half-samples or linearization."
+                    "Use refit='one_step', Fay's half-samples or linearization.",
+                    "failed_replicates",
                 )
             unknown, draws = unknown | infinite, replace(self.draws, deviations=deviations)
             vcov = draws.covariance(

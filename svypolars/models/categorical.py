@@ -88,7 +88,10 @@ class CategoricalRequest(Specification):
         declared = kind.categories.to_list() if isinstance(kind, pl.Enum) else [label for _, label in whole.labelled()]
         if empty := [label for label in declared if label not in labels]:
             where = " in a group" * bool(frame.groups.keys)
-            warn(f"No row{where} has the level {listing(empty)} of {name!r}, so the model there leaves it out.")
+            warn(
+                f"No row{where} has the level {listing(empty)} of {name!r}, so the model there leaves it out.",
+                "empty_level",
+            )
         return {"levels": levels, "shares": np.abs([shares[position] for position, _ in levels.labelled()])}
 
 

@@ -82,7 +82,10 @@ class MultinomialRequest(CategoricalRequest):
         found, columns, offset = self.levels_of(frame, domain), self.terms[0].columns(factors), self.terms[0].offset
         (_, reference), *others = found["levels"].labelled()
         if reference != (usual := frame.levels[0].labelled()[0][1]):
-            warn(f"A group lacks the reference level {usual!r}, so its coefficients compare with {reference!r}.")
+            warn(
+                f"A group lacks the reference level {usual!r}, so its coefficients compare with {reference!r}.",
+                "reference_level_absent",
+            )
         return Multinomial(indices=tuple(Index(columns, offset, f"{label}:", 0) for _, label in others), **found)
 
 

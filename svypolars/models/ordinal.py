@@ -131,7 +131,10 @@ class OrdinalRequest(CategoricalRequest):
         found, terms = self.levels_of(frame, domain), self.terms[0]
         labels = [label for _, label in found["levels"].labelled()]
         if frame.levels[0].table.frame.dtypes[0] in (pl.String, pl.Categorical):
-            warn(f"The levels are taken in sorted order: {listing(labels, 12)}. Use an Enum or numbers for another.")
+            warn(
+                f"The levels are taken in sorted order: {listing(labels, 12)}. Use an Enum or numbers for another.",
+                "level_order_assumed",
+            )
         thresholds = (Index.constant("|".join(pair)) for pair in pairwise(labels[1:]))
         return Ordinal(
             indices=(Index(terms.columns(factors), terms.offset, source=0), *thresholds), link=self.link, **found

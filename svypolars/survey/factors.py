@@ -81,7 +81,8 @@ def generate(layout: Layout, policy: str, request: Generated) -> PsuFactors:
     if any((stage.fraction < 1).any() for stage in layout.stages[1:]):
         warn(
             "Replicates vary the first stage only. With a first-stage population they leave out the later "
-            "stages' variance; linearization includes it."
+            "stages' variance; linearization includes it.",
+            "approximate_variance",
         )
     if request.method == "jackknife":
         return _jackknife(layout, policy)

@@ -53,7 +53,10 @@ def _source(sample: Sample, layout: Layout) -> ReplicateSource | None:
             "their correction would shrink the second phase's variance too. Use linearization."
         )
     if request and isinstance(sample.structure.joint, pl.DataFrame):
-        warn("Replicates cannot use the joint probabilities, and follow Brewer's approximation. Linearization can.")
+        warn(
+            "Replicates cannot use the joint probabilities, and follow Brewer's approximation. Linearization can.",
+            "approximate_variance",
+        )
     return generate(layout, sample.structure.lonely_psu, request) if request else None
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from svypolars.caching import cached_property
-from svypolars.errors import SurveyError, held_warnings, listing, warn
+from svypolars.errors import SurveyError, held_warnings, listing, warn_again
 from svypolars.estimates.computing import TableOptions, estimates_of, standardized_title
 from svypolars.estimates.measures import Target
 from svypolars.estimates.reliability import Reliability
@@ -146,7 +146,7 @@ class CrossTab(Report):
         """
         counts, messages = self._counts
         for message in messages:
-            warn(message)
+            warn_again(message)
         return counts.with_columns(statistic=pl.lit("count"))
 
     @cached_property

@@ -213,7 +213,10 @@ def summary_table(survey: Survey, request: Request) -> SummaryTable:
     if not counts[complete].any():
         raise SurveyError("The domain has no rows for the table.")
     if lacking := np.ceil(counts[ROWS] - counts[complete] - 1e-6).item():
-        warn(f"{lacking:,.0f} row(s) are left out of the table, since they lack {listing(map(columns.title, needed))}.")
+        warn(
+            f"{lacking:,.0f} row(s) are left out of the table, since they lack {listing(map(columns.title, needed))}.",
+            "rows_left_out",
+        )
     survey = replace(survey, domain=survey.domain & kept)
     kinds = _kinds(survey, request)
     titles = {name: request.titles.get(name, columns.title(name)) for name in kinds}

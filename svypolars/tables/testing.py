@@ -27,6 +27,6 @@ def p_value_of(test: Callable[[], HypothesisTest]) -> float | None:
     try:
         p_value = test().p_value
     except SurveyError as error:
-        warn(f"A p-value is null: {error}")
+        warn(f"A p-value is null: {error}", "no_test")
         return None
     return None if p_value is None or math.isnan(p_value) else p_value

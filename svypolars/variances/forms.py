@@ -172,7 +172,8 @@ def forms_of(survey: Survey, kind: str) -> list[Form]:
         if clustered and (single := int(((stage.sampled == 1) & ~stage.lonely).sum())):
             warn(
                 f"{single:,} certainty PSU(s) are alone in their strata and add nothing to the with-replacement "
-                "variance. See pair_certainty_psus, divide_certainty_psus and pool_strata."
+                "variance. See pair_certainty_psus, divide_certainty_psus and pool_strata.",
+                "lonely_certainty_psu",
             )
         return [_first_stage(layout, policy, np.ones(len(stage.sampled)))]
     if not has_population(layout):

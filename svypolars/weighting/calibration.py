@@ -188,7 +188,10 @@ class CalibrationStep(WeightStep):
             trial = best + step
             if (misfit < _TOLERANCE).all():
                 if negative[0] and not weights.source:
-                    warn(f"Calibration made {negative[0]:,} weight(s) negative. Use bounds, or method='raking'.")
+                    warn(
+                        f"Calibration made {negative[0]:,} weight(s) negative. Use bounds, or method='raking'.",
+                        "negative_weights",
+                    )
                 return trial
         raise SurveyError(
             f"Calibration did not converge{in_replicate(weights, ~(misfit < _TOLERANCE))}: no weights meet the totals. "

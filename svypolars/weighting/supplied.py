@@ -77,7 +77,8 @@ def for_each_sample(engine: Engine, source: SuppliedColumns, names: Sequence[str
         warn(
             f"The {samples.size} samples in {listing(names)} share their replicates. Each one's results are right, "
             "but the error of a comparison has chance covariances in it. To compare them as independent, keep at "
-            f"most {_MOST_SAMPLES} in the data. To go on without this warning, name the replicates with replicates=."
+            f"most {_MOST_SAMPLES} in the data. To go on without this warning, name the replicates with replicates=.",
+            "shared_replicates",
         )
     if not 1 < samples.size <= _MOST_SAMPLES:
         return source

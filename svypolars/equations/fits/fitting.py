@@ -33,7 +33,7 @@ _PILOT_ROWS_PER_COLUMN = 2_000
 def warn_of_dropped(dropped: Sequence[str], place: str = "") -> None:
     """Name the collinear columns."""
     if dropped:
-        warn(f"Dropped {listing(dropped, 12)}{place}: collinear with earlier terms.")
+        warn(f"Dropped {listing(dropped, 12)}{place}: collinear with earlier terms.", "collinear_terms")
 
 
 def warn_of_losses(solution: Solution, place: str = "") -> None:
@@ -46,7 +46,8 @@ def warn_of_losses(solution: Solution, place: str = "") -> None:
         warn(
             f"No finite estimate of {listing(names, 12)}{place}: there is {model.separation}, as when a level "
             "has no events. Those are null, and the rest of the fit stands. If that level is the reference, choose "
-            "another."
+            "another.",
+            "separation",
         )
 
 

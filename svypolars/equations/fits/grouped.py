@@ -69,7 +69,10 @@ class GroupedFit(Grouped[F]):
         members = {place: [fits[key] for fits in each if key in fits] for place, key in enumerate(rows)}
         groups = groups.take(np.array([places[0] for places in rows.values()]))
         if partial := [place for place, fits in members.items() if 0 < len(fits) < len(each)]:
-            warn(f"Nulls for group {groups.names(partial)}: some imputations lack that group, or cannot fit it.")
+            warn(
+                f"Nulls for group {groups.names(partial)}: some imputations lack that group, or cannot fit it.",
+                "imputations_differ",
+            )
         pooled = {place: fits[0]._pooled(fits) for place, fits in members.items() if len(fits) == len(each)}
         mean_sizes = np.array([sizes[places].mean(axis=0) for places in rows.values()])
         return type(self)(groups, pooled, self._request, mean_sizes)
@@ -218,7 +221,8 @@ def _warn_of_references(groups: Groups, members: Mapping[int, Fitted]) -> None:
         if others := [f"{label!r} in {groups.names([place])}" for place, label in firsts.items() if label != reference]:
             warn(
                 f"Some groups lack {reference!r}, the reference level of {factor.variable.label!r}, so their "
-                f"coefficients compare with another: {listing(others, quoted=False)}. Choose a level that all have."
+                f"coefficients compare with another: {listing(others, quoted=False)}. Choose a level that all have.",
+                "reference_level_absent",
             )
 
 

@@ -112,7 +112,8 @@ class Predicted:
         if (lost := known & np.isnan(vector.values)).any():
             warn(
                 f"{lost.sum():,} prediction(s) are null, since the sample cannot determine them: it has no such "
-                "combination of values, or separation there."
+                "combination of values, or separation there.",
+                "null_prediction",
             )
         estimate = np.where(known, vector.values, np.nan)
         error = standard_errors(np.where(known & ~lost, vector.variances, np.nan))
@@ -126,7 +127,10 @@ class Predicted:
             low, high = np.where(spans_pole, np.nan, low), np.where(spans_pole, np.nan, high)
         if self.is_risk:
             if (outside := (estimate < 0) | (estimate > 1)).any():
-                warn(f"{outside.sum():,} predicted risk(s) lie outside 0 to 1. The logit link keeps them inside.")
+                warn(
+                    f"{outside.sum():,} predicted risk(s) lie outside 0 to 1. The logit link keeps them inside.",
+                    "risk_out_of_range",
+                )
             low, high = (np.where(outside, end, end.clip(0, 1)) for end in (low, high))
         fmi = {} if vector.fmi is None else {"fmi": np.where(known, vector.fmi, np.nan)}
         numbers = table({"estimate": estimate, "std_error": error, "conf_low": low, "conf_high": high, **fmi})

@@ -169,7 +169,10 @@ def replicate_scores(
         work = full.sums("score each replicate", replicates, restriction.embed(refits.betas), Wanted(False))
         scores = run(replicate_rows(survey, replicates, null.domain), work).score
     if refits.failed.any():
-        warn("The null model has no solution in some replicates. Use refit='one_step', or linearization.")
+        warn(
+            "The null model has no solution in some replicates. Use refit='one_step', or linearization.",
+            "failed_replicates",
+        )
     return scores, bool(refits.failed.any())
 
 

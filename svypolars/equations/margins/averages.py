@@ -66,12 +66,16 @@ class Averages:
         if unknown.any():
             warn(
                 f"{unknown.sum():,} {plan.statistic}(s) are null, since the sample cannot determine some row's "
-                "prediction: it has no such combination of values, or separation there, or a term is undefined."
+                "prediction: it has no such combination of values, or separation there, or a term is undefined.",
+                "null_prediction",
             )
         self.values = np.where(unknown, np.nan, values)
         self.varies = np.where(unknown | (not domain.varies), np.nan, 1.0)
         if baseline and (early := ~unknown & ~self.direct[:, baseline.values != 0].any(axis=1)).any():
-            warn(f"{early.sum():,} {plan.statistic}(s) have no standard error, since they come before the first event.")
+            warn(
+                f"{early.sum():,} {plan.statistic}(s) have no standard error, since they come before the first event.",
+                "no_standard_error",
+            )
             self.varies[early] = np.nan
         if domain.varies:
             self._leave_out_blind()
@@ -94,7 +98,10 @@ class Averages:
                 from_others = np.linalg.norm(loads - spot.marks * plain, axis=1) > 1e-7 * np.linalg.norm(plain, axis=1)
                 reached &= from_others | (np.abs(means - spot.marks) < 1e-9).any(axis=1)
             if (reached := reached & np.isfinite(self.varies)).any():
-                warn(f"No standard error for {reached.sum():,} {self.rows.plan.statistic}(s): {spot.reason}.")
+                warn(
+                    f"No standard error for {reached.sum():,} {self.rows.plan.statistic}(s): {spot.reason}.",
+                    "no_standard_error",
+                )
                 self.varies[reached] = np.nan
 
     def _split(self, slopes: Array) -> tuple[Array, Array]:
@@ -168,7 +175,10 @@ class Averages:
                 (reached,) = fit._working.reaching(self._split(slopes)[0], [gap])
                 deviations[gap.replicate, reached] = np.nan
                 if gap.infinite and np.isfinite(self.varies[reached]).any():
-                    warn("Some replicates have separation or no solution, so some standard errors are null.")
+                    warn(
+                        "Some replicates have separation or no solution, so some standard errors are null.",
+                        "failed_replicates",
+                    )
                     self.varies[reached] = np.nan
         return Replicas(deviations, unknown=np.isnan(self.varies))
 

@@ -118,9 +118,15 @@ def estimand_of(survey: Survey, solution: Solution, observed: bool, refit: Refit
 def warn_of_few_units(domain: Domain) -> None:
     """Say what a domain without degrees of freedom lacks."""
     if not domain.varies:
-        warn("The model's domain lies in one PSU and has no degrees of freedom, so its standard errors are null.")
+        warn(
+            "The model's domain lies in one PSU and has no degrees of freedom, so its standard errors are null.",
+            "no_degrees_of_freedom",
+        )
     elif domain.df <= 0:
-        warn("The model's domain has no degrees of freedom, so its intervals and p-values are null.")
+        warn(
+            "The model's domain has no degrees of freedom, so its intervals and p-values are null.",
+            "no_degrees_of_freedom",
+        )
 
 
 def with_gaps(solution: Solution, vector: Estimated) -> Estimated:
@@ -210,7 +216,10 @@ def wald_hypothesis(
     rows, names, df = on_working(solution.model, constraints.matrix), constraints.names, solution.domain.df
     theta, count = rows @ solution.beta - constraints.null, len(names)
     if (infinite := vector.undetermined(rows)).any():
-        warn(f"{listing(np.array(names)[infinite].tolist())} has no finite estimate. score_test can still test it.")
+        warn(
+            f"{listing(np.array(names)[infinite].tolist())} has no finite estimate. score_test can still test it.",
+            "separation",
+        )
         vcov, white = vector.combined(rows, names).vcov, np.full(count, np.nan)
         theta = np.where(infinite, np.nan, theta)
         return Hypothesis(names, theta, vcov, white, np.outer(white, white), df, constraints.groups, perturb)

@@ -88,7 +88,7 @@ def refit_all(solution: Solution, weights: WeightSets) -> Passes[Refits]:
     """Refit under each set of weights by Newton's method. A set keeps its information while its steps shrink fast."""
     model, metric, count = solution.model, solution.metric, weights.count
     if count * solution.domain.n > _SLOW_WORK:
-        warn(f"Refitting {count:,} replicates in full will take long. refit='one_step' is much faster.")
+        warn(f"Refitting {count:,} replicates in full will take long. refit='one_step' is much faster.", "slow_refit")
     sums = yield from model.sums("refit the replicates, pass 1", weights, solution.beta[None, :], Wanted())
     failed = ~(np.isfinite(sums.score).all(axis=1) & np.isfinite(sums.information).all(axis=(1, 2)))
     sums.score[failed], sums.information[failed] = 0, solution.sums.information

@@ -73,7 +73,10 @@ class Gini(Statistic):
     def measure(self, members: Members) -> Steps[Measure]:
         (y,), weight, total = members.target.values, members.weight, members.totals[0]
         if (members.extremes[0] < 0).any():
-            warn(f"There are negative values in {members.target.name}. They count as they are, so it can pass 1.")
+            warn(
+                f"There are negative values in {members.target.name}. They count as they are, so it can pass 1.",
+                "negative_values",
+            )
         total = np.where(total > 0, total, np.nan)
         below, mass = yield from members.running(ONE, y)
         distance = y * (2 * below - members.each(weight)) + members.each(total) - 2 * mass
@@ -124,7 +127,8 @@ class PovertyRate(Statistic):
             warn(
                 f"The values are heaped at the median or beside the line of {members.target.name}, so the line or the "
                 "rate moves in jumps, and the standard error may be far off. Use a fixed line, as in "
-                "proportion(sv.sql('y < 20000')), or replicated() on a bootstrap."
+                "proportion(sv.sql('y < 20000')), or replicated() on a bootstrap.",
+                "heaped_values",
             )
         shared = lower - float(ratio(half, weight)), -self.share * ratio(at_line, at_median)
         return replace(members.ratio(poor, total), shared=shared, by=None)
@@ -165,7 +169,8 @@ class QuantileShareRatio(Statistic):
         elif (heaped := (tied > _HEAP) & (sums[:, 3] > 1.5)).any():
             warn(
                 f"The values are heaped at a cut of {members.target.name}, so its tails differ in size and its "
-                "standard error is rough. ties='split' takes tails of exactly equal size."
+                "standard error is rough. ties='split' takes tails of exactly equal size.",
+                "heaped_values",
             )
             # A cut that lies deep inside a heap does not move with the weights.
             depth = np.minimum(np.abs(shares - self.tail), tied - np.abs(shares - self.tail))

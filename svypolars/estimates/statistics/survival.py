@@ -119,7 +119,10 @@ class _Curves:
         beyond = (times > self.lifetimes.latest_tie(span.last[span.segment[slots]])) & (share != 0)
         if beyond.any():
             shown = listing(dict.fromkeys(self.lifetimes.levels(times[beyond])), quoted=False)
-            warn(f"Survival is null at {shown}{self.place(self.group(slots[beyond]))}, past the last time observed.")
+            warn(
+                f"Survival is null at {shown}{self.place(self.group(slots[beyond]))}, past the last time observed.",
+                "beyond_follow_up",
+            )
         known = np.where(beyond, np.nan, 1.0)
         if joint:
             check_covariance(2 * len(slots))
@@ -144,14 +147,16 @@ class _Curves:
         if (unknown := np.isnan(time + high) & ~np.isnan(error[place])).any():
             warn(
                 f"A quantile of survival, or its upper bound and standard error, is null{self.place(group[unknown])}, "
-                "since the curve or its band does not fall that far."
+                "since the curve or its band does not fall that far.",
+                "beyond_follow_up",
             )
         df = np.asarray(curve.df)[place]
         spread = (high - low) / (2 * t_critical(self.confidence, df))
         if (tied := (spread == 0) & ((error[place] > 0) | (lines[0, place] == 0))).any():
             warn(
                 f"A quantile of survival has no standard error{self.place(group[tied])}, since so many events are tied "
-                "there that its whole interval is that one time."
+                "there that its whole interval is that one time.",
+                "no_standard_error",
             )
         spread = np.where(tied, np.nan, spread)
         # The quantiles are correlated as the curves are there.
@@ -218,13 +223,21 @@ class Survival(Statistic):
         limit = ProductLimit.read(survey, span, where)
         curves = _Curves(survey, limit, domains, confidence)
         if (few := domains.df[:, 0] <= 0).any():
-            warn(f"Survival has no degrees of freedom{curves.place(np.flatnonzero(few))}, so no intervals.")
+            warn(
+                f"Survival has no degrees of freedom{curves.place(np.flatnonzero(few))}, so no intervals.",
+                "no_degrees_of_freedom",
+            )
         if (alone := ~few & ~domains.varies[:, 0]).any():
-            warn(f"Survival has no standard errors{curves.place(np.flatnonzero(alone))}: its rows lie in one unit.")
+            warn(
+                f"Survival has no standard errors{curves.place(np.flatnonzero(alone))}: its rows lie in one unit.",
+                "no_standard_error",
+            )
         steps = span.events(limit.counts) > 0
         if (quiet := np.add.reduceat(steps, span.starts) == 0).any():
             warn(
-                f"{lifetimes.event.label!r} has no events{curves.place(np.flatnonzero(quiet))}, so survival stays at 1."
+                f"{lifetimes.event.label!r} has no events{curves.place(np.flatnonzero(quiet))}, "
+                "so survival stays at 1.",
+                "no_events",
             )
         steps[span.starts[quiet]] = True
         slots = np.flatnonzero(steps)

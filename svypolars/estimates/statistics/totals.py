@@ -33,7 +33,7 @@ class Total(Statistic):
 
     def bounds(self, members: Members, measure: Measure, error: Array, confidence: float) -> Interval:
         if self.scale and (measure.estimate < 0).any():
-            warn(f"Some values of {members.target.name} are negative, and so have no log interval.")
+            warn(f"Some values of {members.target.name} are negative, and so have no log interval.", "no_interval")
         ends = log_interval if self.scale else t_interval
         return Interval(error, *ends(measure.estimate, error, members.df, confidence))
 
@@ -85,7 +85,8 @@ class Ratio(Statistic):
         if members.classes:
             warn(
                 "A standardized ratio is the ratio of two standardized totals. For the standard's mean of each class's "
-                "own ratio, such as an age-adjusted death rate, use rate."
+                "own ratio, such as an age-adjusted death rate, use rate.",
+                "standardized_ratio",
             )
         return members.ratio(top, top_total, bottom, bottom_total)
 

@@ -156,7 +156,8 @@ def unseen_level(survey: Survey, names: Sequence[str], where: Expr, outcome: Exp
             warn(
                 f"Level {listing(map(levels.groups.label, few.tolist()))} of {survey.columns.title(name)!r} lies in "
                 f"{_FEW_PSUS} PSUs or fewer, so the p-value may be far too small. Merge it, or use with_variance"
-                "('bias_reduced')."
+                "('bias_reduced').",
+                "few_psus",
             )
     return ""
 

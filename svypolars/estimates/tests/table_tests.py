@@ -118,7 +118,10 @@ def goodness_of_fit_test(
         given = dict(zip(labels, values, strict=True))
         if survey.columns.types[name] in (pl.String, pl.Categorical) and any(value != values[0] for value in values):
             pairs = listing((f"{label} = {value}" for label, value in given.items()), 12, quoted=False)
-            warn(f"The proportions were paired with the levels in sorted order: {pairs}. Give a dict to be sure.")
+            warn(
+                f"The proportions were paired with the levels in sorted order: {pairs}. Give a dict to be sure.",
+                "level_order_assumed",
+            )
     if missing := [label for label in labels if label not in given]:
         raise SurveyError(f"The sample has {listing(missing)}, for which no proportion was given.")
     terms = [*labels, *(label for label in given if label not in labels)]

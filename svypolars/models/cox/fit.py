@@ -76,10 +76,14 @@ class PredictedCurves:
         if (lost := self.complete & np.isnan(share)).any():
             warn(
                 f"{lost.sum():,} prediction(s) are null: the time is past the last observed in the stratum, or the "
-                "sample has no such combination of values, or no events there."
+                "sample has no such combination of values, or no events there.",
+                "null_prediction",
             )
         if (early := share == 1).any():
-            warn(f"{early.sum():,} prediction(s) have no standard error, since they come before the first event.")
+            warn(
+                f"{early.sum():,} prediction(s) have no standard error, since they come before the first event.",
+                "no_standard_error",
+            )
         error = np.where(early, np.nan, share * standard_errors(hazards.variances))
         low, high = survival_interval(share, error, hazards.df, self.confidence)
         numbers = {"estimate": share, "std_error": error, "conf_low": low, "conf_high": high}
@@ -127,7 +131,10 @@ class CoxFit(Regression):
         last = self._model.span.last
         hazard = self._hazard(np.arange(len(last)), times, lambda exits: exits[np.isfinite(exits)].min())
         if hazard.beyond[np.isfinite(last)].any():
-            warn("Some times are past the last that was observed, in a stratum at least. Survival there is unknown.")
+            warn(
+                "Some times are past the last that was observed, in a stratum at least. Survival there is unknown.",
+                "beyond_follow_up",
+            )
         return SurvivalMeans(hazard)
 
     @tabled

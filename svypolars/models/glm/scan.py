@@ -227,7 +227,7 @@ def scan(
             rows[place] = (np.nan, np.nan, np.nan, np.nan, 0)
             failures.append((label, error))
     if failures:
-        warn(f"No test of {listing(label for label, _ in failures)}. For the first: {failures[0][1]}")
+        warn(f"No test of {listing(label for label, _ in failures)}. For the first: {failures[0][1]}", "no_test")
     statistic, df, denominator, p, n = np.array([rows[place] for place in range(len(candidates))], dtype=float).T
     return table(
         {

@@ -74,7 +74,10 @@ def _check_strata(survey: Survey, groups: Sequence[Expr]) -> None:
         )
     implied = (found[most] * layout.first.fraction[own])[found[most] > 0]
     if has_population(layout) and len(implied) and implied.max() > 1.01 * implied.min():
-        warn("The weights are not the strata's sizes over their samples. semiparametric goes by the sizes alone.")
+        warn(
+            "The weights are not the strata's sizes over their samples. semiparametric goes by the sizes alone.",
+            "ignored_design",
+        )
 
 
 @dataclass(frozen=True)
@@ -121,7 +124,10 @@ class SemiparametricRequest(WeightedRequest):
     def read(self, survey: Survey, groups: Sequence[Expr], extra: Sequence[Terms] = (), where: Expr = TRUE) -> Frame:
         """A unit with a missing value counts as not sampled, which is right if that is by chance within its stratum."""
         if kind := survey.sample.chosen_variance:
-            warn(f"semiparametric takes its variance from its likelihood, so with_variance({kind!r}) plays no part.")
+            warn(
+                f"semiparametric takes its variance from its likelihood, so with_variance({kind!r}) plays no part.",
+                "ignored_design",
+            )
         _check_strata(survey, groups)
         survey = with_population(
             replace(survey, sample=replace(survey.sample, chosen_variance=None), for_variance=False)
@@ -142,7 +148,10 @@ class SemiparametricRequest(WeightedRequest):
         if (empty := np.setdiff1d(stratum, stratum[kept > 0])).size:
             raise SurveyError(f"Stratum {layout.strata.label(int(empty[0]))!r} has no complete PSU.")
         if lost.any():
-            warn(f"{lost.sum():,.0f} PSU(s) have a missing value or no weight, and count as not sampled.")
+            warn(
+                f"{lost.sum():,.0f} PSU(s) have a missing value or no weight, and count as not sampled.",
+                "rows_left_out",
+            )
         keys = [*map(survey.columns.key, names_of(self.selection.within, "within"))]
         classes = KeyTable.distinct(
             keys, survey.engine.aggregate("find the classes", keys, [], complete).keys if keys else []

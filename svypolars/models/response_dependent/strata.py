@@ -78,7 +78,10 @@ def _filled(row: Array, label: Callable[[int], str]) -> Array:
         if not len(above) or (len(below) and row[below[-1]] == row[above[0]]):
             filled[count] = row[below[-1]]
         elif len(below) and above[0] == top:
-            warn(f"No sampled unit has {label(count)}. Such units are taken to be in the stratum with the most cases.")
+            warn(
+                f"No sampled unit has {label(count)}. Such units are taken to be in the stratum with the most cases.",
+                "empty_level",
+            )
             filled[count] = row[top]
     return filled
 
@@ -121,7 +124,10 @@ def match_strata(
         if (never := absent[used].all(axis=0)).any() and not scheme.open_ended:
             raise SurveyError(f"No sampled unit has {scheme.label(int(never.argmax()))}. Every stratum needs a sample.")
         empty = (f"{scheme.label(k)} in {sampling.classes.label(at)!r}" for at, k in np.argwhere(absent).tolist())
-        warn(f"No sampled unit has {listing(empty, quoted=False)}, so the population is taken to have none either.")
+        warn(
+            f"No sampled unit has {listing(empty, quoted=False)}, so the population is taken to have none either.",
+            "empty_level",
+        )
     free = (sampled > 0) & (sampling.population > sampled * (1 + 1e-9))
     position = np.append(np.where(free, np.cumsum(free) - 1, -1), -1)
     return scheme, Matched(position[table], sampled[free], sampling.population[free])
