@@ -38,7 +38,7 @@ def _hidden(name: str) -> Expr:
 def _tables(node: Expr) -> Iterator[KeyTable]:
     if node.op == "lookup":
         yield node.value.table
-    else:
+    elif node.op != "named":
         yield from (table for arg in node.args for table in _tables(arg))
 
 
@@ -46,7 +46,7 @@ def _conditions(engine: Engine, node: Expr, keys: Collection[Expr]) -> list[Expr
     """The conditions that a value depends on besides the `keys`; None if it reads the rows in any other way."""
     if node in keys or node.op == "literal":
         return []
-    if node.op in ("cluster", "ordered", "column"):
+    if node.op in ("cluster", "ordered", "column", "named"):
         return [node] if node.op == "column" and engine.columns.types[node.value] == pl.Boolean else None
     parts = [_conditions(engine, arg, keys) for arg in node.args]
     found = None if None in parts else [item for part in parts for item in part or ()]

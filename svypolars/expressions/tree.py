@@ -42,19 +42,20 @@ class Expr:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (
-            isinstance(other, Expr)
-            and self._hash == other._hash
-            and type(self.value) is type(other.value)
-            and (self.op, self.value, self.args) == (other.op, other.value, other.args)
-        )
+        if self is other or not (isinstance(other, Expr) and self._hash == other._hash):
+            return self is other
+        if type(self.value) is not type(other.value):
+            return False
+        if is_equal := (self.op, self.value, self.args) == (other.op, other.value, other.args):
+            self.args = other.args  # Parts that a tree shares are then compared only once.
+        return is_equal
 
     def __reduce__(self) -> tuple[Any, ...]:
         # String hashes differ between processes, so the stored one must not travel.
         return _rebuild, (self.op, self.args, self.value)
 
     def __repr__(self) -> str:
-        return f"{self.op}({', '.join(map(repr, self.args)) or self.value})"
+        return "named(...)" if self.op == "named" else f"{self.op}({', '.join(map(repr, self.args)) or self.value})"
 
     def __add__(self, other: Expr | float) -> Expr:
         return Expr("+", self, lift(other))
@@ -91,10 +92,15 @@ class Expr:
         return Expr("not", self)
 
     def walk(self) -> Iterator[Expr]:
-        """Every node, arguments first."""
-        for arg in self.args:
-            yield from arg.walk()
-        yield self
+        """Every node, arguments first. A `named` value is visited once, however often it is used."""
+        left, seen = [(self, False)], set()
+        while left:
+            node, is_done = left.pop()
+            if is_done:
+                yield node
+            elif node.op != "named" or node not in seen:
+                seen.add(node)
+                left += [(node, True), *((arg, False) for arg in reversed(node.args))]
 
 
 def _rebuild(op: str, args: tuple[Expr, ...], value: Any) -> Expr:
@@ -130,6 +136,11 @@ def all_of(conditions: Iterable[Expr]) -> Expr:
 def when(condition: Expr, then: Expr | float, otherwise: Expr | float = 0.0) -> Expr:
     """`then` where the condition holds, and `otherwise` where it is false or null."""
     return lift(then) if condition == TRUE else Expr("when", condition, lift(then), lift(otherwise))
+
+
+def named(value: Expr) -> Expr:
+    """A value that an engine computes once, as a column. What reads it stays short, however long a chain of such is."""
+    return Expr("named", value) if value.args and value.op != "named" else value
 
 
 def total_of(terms: Sequence[Expr]) -> Expr:
@@ -250,22 +261,40 @@ def is_shipping() -> bool:
     return _shipping.get()
 
 
-def lookups_in(expressions: Iterable[Expr]) -> dict[KeyTable, list[Lookup]]:
+def _nodes_in(expressions: Iterable[Expr], into_named: bool = True) -> list[Expr]:
+    """The distinct nodes that have arguments, each after its own."""
+    left, nodes, seen = [(node, False) for node in reversed([*expressions])], [], set()
+    while left:
+        node, is_done = left.pop()
+        if is_done:
+            nodes.append(node)
+        elif node.args and node not in seen:
+            seen.add(node)
+            left.append((node, True))
+            if into_named or node.op != "named":
+                left += [(arg, False) for arg in reversed(node.args)]
+    return nodes
+
+
+def lookups_in(expressions: Iterable[Expr], into_named: bool = True) -> dict[KeyTable, list[Lookup]]:
     """The tables that an engine must join, each after the tables that its keys read."""
     tables: dict[KeyTable, list[Lookup]] = {}
-    seen: set[Expr] = set()
-
-    def visit(node: Expr) -> None:
-        if node.args and node not in seen:
-            seen.add(node)
-            for arg in node.args:
-                visit(arg)
-            if node.op == "lookup":
-                tables.setdefault(node.value.table, []).append(node.value)
-
-    for expression in expressions:
-        visit(expression)
+    for node in _nodes_in(expressions, into_named):
+        if node.op == "lookup":
+            tables.setdefault(node.value.table, []).append(node.value)
     return tables
+
+
+def named_in(expressions: Iterable[Expr]) -> list[list[Expr]]:
+    """The `named` values that they read, in stages. Each reads only those of earlier stages."""
+    stages: list[list[Expr]] = []
+    needed: dict[Expr, int] = {}
+    for node in _nodes_in(expressions):
+        needed[node] = max(needed.get(arg, 0) for arg in node.args) + (node.op == "named")
+        if node.op == "named":
+            stages += [[]] * (needed[node] > len(stages))
+            stages[needed[node] - 1].append(node)
+    return stages
 
 
 def columns_in(expressions: Iterable[Expr]) -> list[str]:
@@ -282,9 +311,13 @@ def substituted(node: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
     """The expression with some of its parts replaced, inside the keys of lookups too."""
     if node in replacements or not replacements:
         return replacements.get(node, node)
-    args = tuple(substituted(arg, replacements) for arg in node.args)
-    if args == node.args:
-        return node
-    if node.op == "lookup":
-        return KeyTable(args, node.value.table.frame).lookup(node.value.values)
-    return Expr(node.op, *args, value=node.value)
+    changed = dict(replacements)
+    for part in _nodes_in([node]):
+        if part not in changed and (args := tuple(changed.get(arg, arg) for arg in part.args)) != part.args:
+            is_lookup = part.op == "lookup"
+            changed[part] = (
+                KeyTable(args, part.value.table.frame).lookup(part.value.values)
+                if is_lookup
+                else Expr(part.op, *args, value=part.value)
+            )
+    return changed.get(node, node)

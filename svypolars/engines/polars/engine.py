@@ -22,7 +22,7 @@ from svypolars.engines.portable import all_translated, portable
 from svypolars.errors import SurveyError, changed_columns
 from svypolars.expressions.columns import HIDDEN, Columns, Sql
 from svypolars.expressions.parts import PART, in_stages
-from svypolars.expressions.tree import TRUE, Expr, KeyTable, Lookup, all_of, key_names, lookups_in
+from svypolars.expressions.tree import TRUE, Expr, KeyTable, Lookup, all_of, key_names, lookups_in, named_in
 
 _BATCH_ROWS = 131_072
 # Below this many rows, the streaming engine takes longer to start than the other takes to finish.
@@ -70,8 +70,18 @@ class _Plan:
                 dict(zip(keys, table.frame.get_columns(), strict=True))
                 | {name: lookup.values for lookup, name in names.items()}
             )
+            self._add_named(table.keys)
             self.frame = unstable.joined(self.frame.with_columns(self.named(keys, table.keys)), right, keys, ordered)
             self._names |= names
+        self._add_named(expressions)
+
+    def _add_named(self, expressions: Sequence[Expr]) -> None:
+        for stage in named_in(expressions):
+            if new := [node for node in stage if node not in self._emitted]:
+                names = [f"{HIDDEN}lookup_named{len(self._emitted) + place}" for place in range(len(new))]
+                self.frame = self.frame.with_columns(self.named(names, [node.args[0] for node in new]))
+                self._emitted |= {node: pl.col(name) for node, name in zip(new, names, strict=True)}
+                self._depths |= dict.fromkeys(new, 1)
 
     def emit(self, node: Expr) -> pl.Expr:
         if (known := self._emitted.get(node)) is not None:

@@ -260,7 +260,7 @@ class DuckDBEngine(SqlEngine):
     def _table(self, select: Select) -> Any:
         """Where they can serve, a relation's own methods bind its columns once, and `query` five times."""
         with reported(self._relation):
-            if select.tables:
+            if select.tables or select.source:
                 return _joined(self._relation, select)
             rows, items = self._source.filter(select.where) if select.where else self._source, ", ".join(select.items)
             rows = rows.project(items) if select.groups is None else rows.aggregate(items, select.positions)

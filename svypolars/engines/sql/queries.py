@@ -11,7 +11,8 @@ import polars as pl
 
 from svypolars.engines.operations import SQL, SQL_TYPES
 from svypolars.errors import SurveyError
-from svypolars.expressions.tree import TRUE, Expr, Lookup, key_names, lookups_in
+from svypolars.expressions.columns import HIDDEN
+from svypolars.expressions.tree import TRUE, Expr, Lookup, key_names, lookups_in, named_in
 
 SOURCE = "svypolars_rows"
 # A template that repeats an argument would multiply the text at each level of nesting, so a long one is named instead.
@@ -50,6 +51,8 @@ class Select:
     limit: int | None = None
     tables: Mapping[str, pl.DataFrame] = field(default_factory=dict)
     joins: Mapping[str, str] = field(default_factory=dict)
+    source: Select | None = None
+    """A query that adds named values to `SOURCE`, and takes its place and name. `tables` includes its tables."""
 
     @property
     def positions(self) -> str:
@@ -57,7 +60,8 @@ class Select:
         return ", ".join(str(place + 1) for place in range(self.groups or 0))
 
     def __str__(self) -> str:
-        clauses = ["SELECT\n    " + ",\n    ".join(self.items), f"FROM {SOURCE}"]
+        source = f"({self.source}) AS {SOURCE}" if self.source else SOURCE
+        clauses = ["SELECT\n    " + ",\n    ".join(self.items), f"FROM {source}"]
         clauses += [f"LEFT JOIN {name} ON {condition}" for name, condition in self.joins.items()]
         rest = {"WHERE": self.where, "GROUP BY": self.positions, "ORDER BY": self.order and f"{self.order} ASC"}
         clauses += [f"{word} {text}" for word, text in rest.items() if text]
@@ -69,10 +73,21 @@ class Query:
 
     def __init__(self, dialect: Dialect, expressions: Sequence[Expr]) -> None:
         self._dialect = dialect
-        self._names: dict[Lookup, str] = {}
-        self._joins: dict[str, str] = {}
+        self._names: dict[Lookup | Expr, str] = {}
+        self._source: Select | None = None
         self.tables: dict[str, pl.DataFrame] = {}
-        for number, (table, lookups) in enumerate(lookups_in(expressions).items()):
+        for depth, stage in enumerate(named_in(expressions)):
+            self._join([node.args[0] for node in stage])
+            names = [f"{HIDDEN}named{depth}_{place}" for place in range(len(stage))]
+            items = self.named(names, [Expr("once", node.args[0]) for node in stage])
+            self._source = self.select([f"{SOURCE}.*", *items])
+            self._names |= {node: f"{SOURCE}.{name}" for node, name in zip(stage, names, strict=True)}
+        self._join(expressions)
+
+    def _join(self, expressions: Sequence[Expr]) -> None:
+        """Collect the lookups of one stage."""
+        self._joins: dict[str, str] = {}
+        for number, (table, lookups) in enumerate(lookups_in(expressions, False).items(), len(self.tables)):
             alias, keys = f"lookup_{number}", key_names(len(table.keys))
             values = {f"value_{place}": lookup.values for place, lookup in enumerate(lookups)}
             self.tables[alias] = pl.DataFrame(dict(zip(keys, table.frame.get_columns(), strict=True)) | values)
@@ -87,8 +102,8 @@ class Query:
         templates = self._dialect.templates
         if node.op == "column":
             return self._dialect.column(node.value)
-        if node.op == "lookup":
-            return self._names[node.value]
+        if node.op in ("lookup", "named"):
+            return self._names[node.value or node]
         if node.op == "literal":
             return self._literal(node.value)
         parts = [self.emit(arg) for arg in node.args]
@@ -140,7 +155,8 @@ class Query:
 
     def select(self, items: Sequence[str], where: Expr = TRUE) -> Select:
         """SELECT `items`, which this query wrote."""
-        return Select(items, None if where == TRUE else self.emit(where), tables=self.tables, joins=self._joins)
+        condition = None if where == TRUE else self.emit(where)
+        return Select(items, condition, tables=self.tables, joins=self._joins, source=self._source)
 
     def named(self, names: Sequence[str], values: Sequence[Expr]) -> list[str]:
         """Select items; the names must already be safe."""

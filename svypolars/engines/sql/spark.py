@@ -220,9 +220,12 @@ class SparkEngine(SqlEngine):
     def _table(self, select: Select) -> Any:
         """A query by the frame's own methods, since `session.sql` makes a view, and dropping that evicts the cache."""
         with reported():
-            parsed, rows = self._functions.expr, self._frame.alias(SOURCE)
-            for name, table in select.tables.items():
-                rows = rows.join(self._sent(table).hint("broadcast").alias(name), parsed(select.joins[name]), "left")
+            parsed, rows = self._functions.expr, self._table(select.source) if select.source else self._frame
+            rows = rows.alias(SOURCE)
+            for name, condition in select.joins.items():
+                rows = rows.join(
+                    self._sent(select.tables[name]).hint("broadcast").alias(name), parsed(condition), "left"
+                )
             rows = rows.where(select.where) if select.where else rows
             if select.groups is None:
                 rows = rows.selectExpr(*select.items)
