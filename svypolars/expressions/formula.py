@@ -73,7 +73,7 @@ class _Expansion:
             case "number" | "text":
                 raise fault(self.source, node.position, "a constant is not a term; put arithmetic in I(...)")
             case "|":
-                raise fault(self.source, node.position, "'|' is not a model operator; put logic in I(...)")
+                raise fault(self.source, node.position, "'|' is for mixed, as in (1 | school); put logic in I(...)")
             case "^":
                 return self.power(node)
             case "*" | ":" | "/":
@@ -121,7 +121,11 @@ class _Expansion:
 
 def formula(source: str, *, response: bool = True) -> Formula:
     """Parse and expand a formula; without `response`, a right side alone."""
-    left, right = parse(source, response=response)
+    return expanded(source, *parse(source, response=response))
+
+
+def expanded(source: str, left: Node | None, right: Node) -> Formula:
+    """The formula that two parsed sides make."""
     expansion = _Expansion(source)
     found = expansion.terms(right)
     order = {key: position for position, key in enumerate(expansion.variables)}
