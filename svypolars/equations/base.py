@@ -19,6 +19,7 @@ from svypolars.expressions.tree import TRUE, Expr
 from svypolars.inference.arrays import Array, mapped, weighted_grams, whitener
 from svypolars.limits import check_table
 from svypolars.rows.matrices import Outer
+from svypolars.rows.values import Values
 from svypolars.weighting.chain import Weights
 
 Information = Literal["expected", "observed"]
@@ -174,12 +175,17 @@ class Equations(ABC):
     @property
     def labels(self) -> Mapping[str, Sequence[str | None]]:
         """The columns that tell the coefficients apart in a table; the last is `term`."""
-        return {"term": self.names}
+        return {"term": self.names[: self.shown]}
 
     @property
     def size(self) -> int:
         """The number of coefficients."""
         return len(self.names)
+
+    @property
+    def shown(self) -> int:
+        """How many of them, from the first, a fit shows as its own. Any others it reports apart, as variances."""
+        return self.size
 
     @property
     def suits_threads(self) -> bool:
@@ -230,6 +236,10 @@ class Equations(ABC):
     def prepared(self, domain: Domain, beta: Array) -> Passes[Self]:
         """The model whose `scores` at `beta` are the derivatives of the whole sum in each row's weight."""
         return at_once(self)
+
+    def direct(self, beta: Array, where: Expr, matrix: Array | None = None) -> Values | None:
+        """Weighted scores beside `scores` that no adjustment touches, if there are such; or `matrix` times them."""
+        return None
 
     @property
     def linearized_width(self) -> int:
@@ -326,6 +336,10 @@ class Equations(ABC):
 
     def check(self, beta: Array) -> None:
         """Explain, by an error, a fit that has run to the edge of the parameter space."""
+        return
+
+    def warn_of_edges(self, beta: Array, place: str) -> None:
+        """Warn of a fit that stands, though on the edge of the parameter space. `place` names any group."""
         return
 
     def advice(self, moving: str) -> str:

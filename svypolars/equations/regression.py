@@ -133,7 +133,7 @@ class Regression(Predicting):
     def _profile(self, term: str) -> tuple[str, float, Callable[[float], Scored]]:
         model, observed, rows = self._solution.model, self._request.observed, self._rows()
         try:
-            places = places_of(term, model.names, model.terms)
+            places = places_of(term, *self._named)
         except SurveyError:
             extension = self._extension(self._added(term))
             name = _only(term, extension.full.names, extension.added)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, sparse
 
 from svypolars.engines.folds import Batch
-from svypolars.expressions.tree import Expr, KeyTable, when
+from svypolars.expressions.tree import TRUE, Expr, KeyTable, when
 from svypolars.inference.arrays import Array
 from svypolars.inference.vector import Gap
 from svypolars.rows.matrices import Matrix, dense, stored
@@ -136,7 +136,9 @@ def together(parts: Sequence[Estimand]) -> Estimand:
             blocks = item.leverages if isinstance(item.leverages, Sequence) else ()
             leverages += blocks or [Ratios(KeyTable(), [None] * size)]
         values = _side_by_side([item.values for item in each])
-        return Influence(values, slopes[0] if slopes[0].ndim == 2 else joined(slopes), leverages)
+        directs = [item.direct or replace(item.values, where=~TRUE) for item in each]
+        direct = _side_by_side(directs) if any(item.direct for item in each) else None
+        return Influence(values, slopes[0] if slopes[0].ndim == 2 else joined(slopes), leverages, direct=direct)
 
     def replicas(replicates: Weights) -> Replicas:
         each = [part.replicas(replicates) for part in parts]

@@ -192,6 +192,10 @@ def linearized_by_group(
 ) -> Iterator[tuple[int, Estimated]]:
     """Each group's own covariance. Its influence values must be dense, and lie in its own rows."""
     influences = {group: estimand.influence() for group, estimand in estimands.items()}
+    if any(influence.direct for influence in influences.values()):
+        for group, influence in influences.items():
+            yield group, linearization(survey, estimands[group], influence, True).vector
+        return
     width = max(1, *(influence.values.width for influence in influences.values()))
     order, step = list(influences), max(1, _VALUES_PER_PASS // width)
     for start in range(0, len(order), step):

@@ -159,7 +159,13 @@ class Coefficients(Pooling):
     @pools_itself
     def terms(self) -> list[str]:
         """The coefficients' names."""
-        return [*map(str, self._vector.names)] if self._is_pooled else list(self._solution.model.names)
+        return [*map(str, self._vector.names)] if self._is_pooled else list(self._named[0])
+
+    @property
+    def _named(self) -> tuple[Sequence[str], Sequence[str]]:
+        """The name and the term of each coefficient that is shown."""
+        model = self._solution.model
+        return model.names[: model.shown], model.terms[: model.shown]
 
     @property
     @pools_itself
@@ -168,7 +174,7 @@ class Coefficients(Pooling):
         if self._is_pooled:
             return self._vector.values.copy()
         if not len((solution := self._solution).lost):
-            return solution.model.raw(solution.beta).copy()
+            return solution.model.raw(solution.beta)[: solution.model.shown].copy()
         return coefficients(solution.model, vector_of(solution), joint=False).values
 
     @cached_property
@@ -263,7 +269,7 @@ class Coefficients(Pooling):
             d.glm("y ~ x + g").contrast({"g[T.c]": 1, "g[T.b]": -1})
         """
         model = self._solution.model
-        names, matrix = contrast_matrix(weights, model.size, lambda row: null_values(row, model.names, model.terms))
+        names, matrix = contrast_matrix(weights, model.shown, lambda row: null_values(row, *self._named))
         warn_of_few_units(self._solution.domain)
         vector = self._working.combined(on_working(model, matrix), names, joint=False)
         return Combinations(vector, confidence, exponentiate)

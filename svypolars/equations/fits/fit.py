@@ -51,10 +51,11 @@ class Fit(Coefficients):
     def _held(self, matrix: Array, values: Array, rows: Rows | None = None) -> Solution:
         """The fit with some combinations of its coefficients held at given values."""
         full = self._solution
+        matrix = np.pad(matrix, ((0, 0), (0, full.model.size - matrix.shape[1])))
         return run(rows or self._rows(), solver.hold(full.start, full.domain, matrix, values, [full.beta]))
 
     def _constraints(self, terms: Hypotheses, null: Null) -> Constraints:
-        return constraints_of(terms, null, self._solution.model.names, self._solution.model.terms)
+        return constraints_of(terms, null, *self._named)
 
     def wald_test(self, terms: Hypotheses, *, null: Null = None) -> HypothesisTest:
         """Test terms that are in the model, or linear constraints on the coefficients.
@@ -121,7 +122,7 @@ class Fit(Coefficients):
         if not (terms := model.varying_terms):
             raise SurveyError("The model has no terms to test.")
         for term in terms:
-            result = method(np.eye(model.size)[[other == term for other in model.terms]])
+            result = method(np.eye(model.shown)[[other == term for other in model.terms[: model.shown]]])
             row = result.tidy(result.recommended).drop("method", "recommended")  # type: ignore[arg-type]
             size = pl.lit(model.terms.count(term), pl.Int64).alias("coefficients")
             rows.append(row.select(pl.lit(term).alias("term"), size, pl.all()))

@@ -41,8 +41,9 @@ def warn_of_losses(solution: Solution, place: str = "") -> None:
     model = solution.model
     if isinstance(model, Indexed):
         warn_of_dropped(model.dropped, place)
+    model.warn_of_edges(solution.beta, place)
     if len(solution.lost):
-        names = np.array(model.names)[vector_of(solution).undetermined(on_working(model))].tolist()
+        names = np.array(model.names[: model.shown])[vector_of(solution).undetermined(on_working(model))].tolist()
         warn(
             f"No finite estimate of {listing(names, 12)}{place}: there is {model.separation}, as when a level "
             "has no events. Those are null, and the rest of the fit stands. If that level is the reference, choose "

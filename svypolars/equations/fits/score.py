@@ -192,7 +192,8 @@ def _projected_score(survey: Survey, at_null: Scored, observed: bool, refit: Ref
             2 * full.size,
             threaded=full.suits_threads,
         )
-        return Influence(values, by_cell=True, centre=score / at_null.sums.weight)
+        direct = full.direct(beta, domain.where, projector)
+        return Influence(values, by_cell=True, centre=score / at_null.sums.weight, direct=direct)
 
     def replicas(replicates: Weights) -> Replicas:
         scores, failed = replicate_scores(survey, replicates, restriction, observed, refit)

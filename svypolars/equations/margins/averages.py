@@ -123,7 +123,7 @@ class Averages:
 
         return evaluate
 
-    def _influence(self) -> Values:
+    def _influence(self) -> Influence:
         """Each row's influence on a margin (Graubard and Korn 1999): its centred prediction, plus G I⁻¹ u.
 
         G is the margin's gradient, I the information and u the row's score. A likelihood's fit has `from_likelihood`
@@ -132,7 +132,7 @@ class Averages:
         solution, centred, width = self.fit._solution, self._of_covariates(), len(self.values)
         model, beta, where = solution.model, solution.beta, solution.domain.where
         if model.model_based:
-            return Values(width, where, self.rows.inputs, centred, 2 * width)
+            return Influence(Values(width, where, self.rows.inputs, centred, 2 * width))
         ready, information = run(self.fit._rows(), for_sandwich(solution, self.fit._request.observed))
         model, through = ready.model, self.gradient @ solution.metric.bread(information)
         baseline, direct = self.baseline, self.direct.T
@@ -142,7 +142,8 @@ class Averages:
             return values + baseline.influence(batch) @ direct if baseline else values
 
         inputs, threaded = (*model.inputs, *self.rows.inputs), model.suits_threads and not baseline
-        return Values(width, where, inputs, evaluate, model.size + 2 * width, threaded=threaded)
+        values = Values(width, where, inputs, evaluate, model.size + 2 * width, threaded=threaded)
+        return Influence(values, direct=model.direct(beta, where, through))
 
     def from_likelihood(self) -> Array:
         """What an efficient fit's coefficients add, with their covariance V.
@@ -186,9 +187,7 @@ class Averages:
         """The margins or slopes as an estimand: their influence values, and their values on replicates."""
         domain = self.fit._solution.domain
         lonely = self.fit._survey.lonely(domain.where)
-        return Estimand(
-            self.values, domain.df, lambda: Influence(self._influence()), self._replicas, lonely, lambda _: "a margin"
-        )
+        return Estimand(self.values, domain.df, self._influence, self._replicas, lonely, lambda _: "a margin")
 
     def labels(self) -> tuple[list[pl.Series], pl.DataFrame]:
         """The groups and the set values; and the columns that every table of estimates starts with."""

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from svypolars.engines.cells import CellRows
-from svypolars.engines.folds import Batch, Fold
+from svypolars.engines.folds import Batch, Fold, cluster_among
 from svypolars.engines.passes import run
 from svypolars.equations.solving.solver import Solution
 from svypolars.inference.arrays import Array, mapped, weighted_grams
@@ -32,7 +32,7 @@ def _rounding(solution: Solution) -> float:
 
 def is_suspect(survey: Survey, solution: Solution, vcov: Array, naive: Array) -> bool:
     """Whether a design covariance falls so far below the `naive` one in some direction that a pass should look."""
-    if not solution.model.additive:
+    if not (solution.model.additive or cluster_among(solution.model.inputs)):
         return True
     coordinates = solution.metric.left @ solution.sums.information
     design, naive = (mapped(coordinates, np.nan_to_num(matrix)) for matrix in (vcov, naive))

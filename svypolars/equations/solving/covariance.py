@@ -34,7 +34,8 @@ T = TypeVar("T")
 
 def on_working(model: Equations, matrix: Array | None = None) -> Array:
     """Combinations of the user's coefficients, by default each one, as combinations of the working ones."""
-    matrix = np.eye(model.size) if matrix is None else matrix
+    matrix = np.eye(model.shown) if matrix is None else matrix
+    matrix = np.pad(matrix, ((0, 0), (0, model.size - matrix.shape[1])))
     return matrix if model.basis is None else matrix @ model.basis
 
 
@@ -48,7 +49,7 @@ def vector_of(solution: Solution, vcov: Array | None = None) -> Estimated:
 
 def coefficients(model: Equations, vector: Estimated, joint: bool = True) -> Estimated:
     """The user's coefficients with their covariance, from the `vector` of the working ones."""
-    return vector.combined(on_working(model), model.names, joint=joint)
+    return vector.combined(on_working(model), model.names[: model.shown], joint=joint)
 
 
 def naive_covariance(solution: Solution, sums: Sums) -> Array:
@@ -90,8 +91,8 @@ def sandwich(solution: Solution, information: Array, observed: bool) -> Influenc
         2 * model.size,
         threaded=model.suits_threads,
     )
-    bread = solution.metric.bread(information)
-    return Influence(scores, bread, LeastSquares(axes, least_squares) if is_linear else (), by_cell=True)
+    bread, leverages = solution.metric.bread(information), LeastSquares(axes, least_squares) if is_linear else ()
+    return Influence(scores, bread, leverages, by_cell=True, direct=model.direct(beta, where))
 
 
 def _estimand(
