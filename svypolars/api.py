@@ -56,6 +56,7 @@ from svypolars.models.response_dependent.options import ByResponse as ByResponse
 from svypolars.models.response_dependent.options import OddsRatio as OddsRatio
 from svypolars.models.response_dependent.options import RandomIntercept as RandomIntercept
 from svypolars.models.user import EquationsFit as EquationsFit
+from svypolars.tables.books import save_tables as save_tables
 from svypolars.tables.crosstab import CrossTab as CrossTab
 from svypolars.tables.regression import RegressionTable as RegressionTable
 from svypolars.tables.regression import regression_table as regression_table

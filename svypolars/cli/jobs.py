@@ -6,7 +6,7 @@ import fnmatch
 import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +54,9 @@ _TOP: Keys = {
     "design": TABLE,
     "steps": list_of(TABLE),
     "analyses": needed(table_of(TABLE)),
+    "book": TABLE,
 }
+_BOOK: Keys = {"output": needed(some(checked(_PATH, lambda text: _check_path(text, [*FORMATS])))), "title": TEXT}
 _INPUT: Keys = {
     "path": needed(_PATH),
     **dict.fromkeys(("format", "separator", "decimal", "encoding", "table", "query", "date_format"), TEXT),
@@ -93,6 +95,17 @@ class Job:
     analyses: Mapping[str, Table]
     from_file: bool
     file: Path | None = None
+    book: Table = field(default_factory=dict)
+
+    @property
+    def books(self) -> list[str]:
+        """The files that each hold all the tables."""
+        return as_list(self.book.get("output"))
+
+    def in_book(self, name: str) -> bool:
+        """Whether an analysis is one of a book's tables. Rows of data never are."""
+        table = self.analyses[name]
+        return bool(self.book) and table.get("format") != "none" and table["method"] != "frame"
 
     def located(self, path: str) -> Path:
         """Where a path of the job's leads."""
@@ -100,7 +113,8 @@ class Job:
 
     def printed_as(self, name: str) -> str:
         """The format in which an analysis goes to standard output."""
-        return self.analyses[name].get("format", "none" if "output" in self.analyses[name] else "table")
+        is_saved = "output" in self.analyses[name] or self.in_book(name)
+        return self.analyses[name].get("format", "none" if is_saved else "table")
 
     @property
     def source(self) -> str:
@@ -124,7 +138,7 @@ def _step_faults(steps: Any, place: str) -> Iterator[str]:
 
 def _key_faults(document: Table) -> Iterator[str]:
     yield from faults_in(document, _TOP, "job")
-    for section, keys in (("input", _INPUT), ("design", DESIGN_KEYS)):
+    for section, keys in (("input", _INPUT), ("design", DESIGN_KEYS), ("book", _BOOK)):
         if isinstance(document.get(section), dict):
             yield from faults_in(document[section], keys, section)
     yield from _step_faults(document.get("steps"), "")
@@ -163,6 +177,13 @@ def _output_faults(job: Job) -> Iterator[str]:
             elif _replaces_input(job, source, *target):
                 yield f"analysis {name!r}: writing {text} would replace the input, or become part of it."
             taken[target] = name
+    for text in job.books:
+        if (target := (job.located(text).resolve(), None)) in taken:
+            yield f"book: {text} is also the output of {taken[target]!r}."
+        elif _replaces_input(job, source, *target):
+            yield f"book: writing {text} would replace the input, or become part of it."
+    if job.book and not any(map(job.in_book, job.analyses)):
+        yield "book: no analysis gives a table for it."
     printed = [*map(job.printed_as, job.analyses)]
     if set(printed) - {"none", "table"} and len(printed) - printed.count("none") > 1:
         yield "job: an analysis that prints csv, json, parquet or arrow must be the only one that prints."
@@ -171,7 +192,7 @@ def _output_faults(job: Job) -> Iterator[str]:
 def overwriting_faults(job: Job, reads: Reads) -> Iterator[str]:
     """The outputs that would replace something which the job has read."""
     reads.places.update([job.file] if job.file else [])
-    for name, table in job.analyses.items():
+    for name, table in (*job.analyses.items(), ("book", job.book)):
         for text in (*as_list(table.get("output")), *as_list(table.get("chart"))):
             target = table.get("table", name) if SUFFIXES.get(Path(text).suffix.lower()) == "duckdb" else None
             if reads.holds(job.located(text), target):
@@ -226,7 +247,7 @@ def job_of(document: Table, folder: Path, *, from_file: bool = True) -> Job:
 
     check(_key_faults(document))
     design, steps = document.get("design", {}), document.get("steps", [])
-    job = Job(folder, document["input"], design, steps, document["analyses"], from_file)
+    job = Job(folder, document["input"], design, steps, document["analyses"], from_file, book=document.get("book", {}))
     check(_joint_faults(job))
     return job
 

@@ -7,7 +7,7 @@ import functools
 import io
 import logging
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any
@@ -33,10 +33,13 @@ from svypolars.expressions.terms import Terms
 from svypolars.files.reads import recording
 from svypolars.files.scanning import opened
 from svypolars.files.writing import SUFFIXES, FileOutput, TableOutput, staged, write_table
-from svypolars.inference.results import Result, render, text_of
-from svypolars.tables.formats import FORMATS, check_installed, formatted, workbook
+from svypolars.inference.results import Result, render
+from svypolars.tables.books import sheets_of
+from svypolars.tables.formats import FORMATS, WRITERS, check_installed, format_of, formatted
 from svypolars.tables.report import Report
 from svypolars.tables.sheet import Sheet
+from svypolars.tables.writers.book import Book, Chapter
+from svypolars.tables.writers.text import lines_of
 from svypolars.version import __version__
 
 logger = logging.getLogger("svypolars")
@@ -50,7 +53,7 @@ class AnalysisResult:
     heading: str | None
     metadata: dict[str, Any]
     chart: bytes | None
-    sheet: Sheet | None
+    sheets: Sequence[Sheet]
     """The table as it would be published, if it has such a form and an output wants it."""
 
 
@@ -109,7 +112,7 @@ def _rehearse(job: Job, base: Design) -> dict[str, Design]:
             if "chart" in table:
                 require("altair", "plot", "A chart")
                 require("vl_convert", "plot", "A chart")
-            for kind in _formats(table):
+            for kind in (*_formats(table), *map(format_of, job.books)):
                 check_installed(kind)
             if "fit" in table:
                 _rehearse_on_fit(job, table, design)
@@ -162,9 +165,10 @@ def _outcomes(job: Job, designs: dict[str, Design]) -> dict[str, AnalysisResult]
             result = results[name] = method.compute(inputs)
             unseen = table.get("format") == "none" and "output" not in table
             shown = pl.DataFrame() if unseen else method.show(result, table)
-            wanted = _formats(table) or (isinstance(result, Report) and job.printed_as(name) == "table")
+            is_printed = isinstance(result, Report) and job.printed_as(name) == "table"
+            wanted = _formats(table) or job.in_book(name) or is_printed
             report, chart = method.report(result, table) if wanted else None, None
-            sheet = report._sheet() if report else None
+            sheets = report._sheets() if report else ()
             replicates = _replicate_options(job, name, designs[name])
             if method.chart and "chart" in table:
                 chart = _drawn(method.chart(result, inputs), table["chart"].rpartition(".")[2].lower())
@@ -182,18 +186,24 @@ def _outcomes(job: Job, designs: dict[str, Design]) -> dict[str, AnalysisResult]
         heading = (
             result._heading() if isinstance(result, Result) and not isinstance(result, Report) and not unseen else None
         )
-        outcomes[name] = AnalysisResult(shown, heading, metadata, chart, sheet)
+        outcomes[name] = AnalysisResult(shown, heading, metadata, chart, sheets)
     return {name: outcomes[name] for name in job.analyses}
 
 
-def _write_formatted(kind: str, name: str, outcome: AnalysisResult, file: IO[bytes]) -> None:
-    def plain() -> Sheet:
-        return replace(Sheet.plain(name, outcome.table), notes=(outcome.heading or "").splitlines())
+def _sheets(name: str, outcome: AnalysisResult) -> Sequence[Sheet]:
+    notes = (outcome.heading or "").splitlines()
+    return outcome.sheets or [
+        replace(sheet, title=name, notes=[*notes, *sheet.notes]) for sheet in sheets_of(outcome.table)
+    ]
 
-    if outcome.sheet is None and kind == "excel":
-        file.write(workbook(None, outcome.table))
-    else:
-        file.write(formatted(kind, outcome.sheet or plain(), outcome.table))
+
+def _write_formatted(kind: str, name: str, outcome: AnalysisResult, file: IO[bytes]) -> None:
+    file.write(formatted(kind, outcome.sheets if kind == "excel" else _sheets(name, outcome), outcome.table))
+
+
+def _write_book(kind: str, job: Job, outcomes: dict[str, AnalysisResult], file: IO[bytes]) -> None:
+    chapters = [Chapter(name, _sheets(name, outcome)) for name, outcome in outcomes.items() if job.in_book(name)]
+    file.write(WRITERS[kind](Book(chapters, job.book.get("title", ""))))
 
 
 def _outputs(job: Job, name: str, outcome: AnalysisResult) -> Iterator[FileOutput | TableOutput]:
@@ -213,7 +223,9 @@ def _print(job: Job, outcomes: dict[str, AnalysisResult]) -> None:
     gap = ""
     for name, outcome in outcomes.items():
         if (kind := job.printed_as(name)) == "table":
-            body = text_of(outcome.sheet.parts()) if outcome.sheet and not outcome.heading else render(outcome.table)
+            body = (
+                "\n".join(lines_of(outcome.sheets)) if outcome.sheets and not outcome.heading else render(outcome.table)
+            )
             lines = [f"[{name}]" if job.from_file else None, outcome.heading, body]
             print(gap + "\n".join(filter(None, lines)))
             gap = "\n"
@@ -236,6 +248,8 @@ def run(job: Job, *, check_only: bool = False) -> None:
         outcomes = _outcomes(job, designs)
     refuse([*overwriting_faults(job, reads)])
     outputs = [output for name, outcome in outcomes.items() for output in _outputs(job, name, outcome)]
+    for path in map(job.located, job.books):
+        outputs.append(FileOutput(path, functools.partial(_write_book, format_of(path), job, outcomes)))
     with staged(outputs) as place, uninterrupted():
         place()
         for path in dict.fromkeys(output.path for output in outputs):

@@ -38,6 +38,7 @@ from svypolars.tables.sheet import (
     group_title,
     label,
     legends,
+    number,
     p_words,
     pooling_notes,
     with_interval,
@@ -223,9 +224,9 @@ class CrossTab(Report):
             n, depth = cells.n[place], int(count > 0)
             for level, size in zip(down, whole(n.sum(axis=1)), strict=True):
                 shares = [texts.get((*group, level, other), NOTHING) for other in across]
-                rows.append(Row(level, [*shares, f"{size:,}"], depth))
+                rows.append(Row(level, [*shares, number(size)], depth))
             if self._within != 0:
-                rows.append(Row("n", [f"{size:,}" for size in whole(np.append(n.sum(axis=0), n.sum()))], depth))
+                rows.append(Row("n", [*map(number, whole(np.append(n.sum(axis=0), n.sum())))], depth, "base"))
         base = {None: "the whole table", 0: "each row", 1: "each column"}[self._within]
         notes = [f"Weighted percentage of {base} ({100 * self._confidence:g}% confidence interval); n is unweighted."]
         notes.append("p-values are from Rao and Scott's F test." if count else self._test_note)

@@ -20,6 +20,7 @@ from svypolars.tables.sheet import (
     decimals_for,
     gap_notes,
     group_title,
+    number,
     p_text,
     pooling_notes,
     with_interval,
@@ -121,8 +122,10 @@ class RegressionTable(Report):
         columns = [*self._columns()]
         rows = [*self._rows(columns, apart=False), *self._rows(columns, apart=True)]
         sizes = [column.fit._size for column in columns]
-        rows.append(Row("n", [text for n, _ in sizes for text in (f"{n:,}", "")]))
-        rows.append(Row("design df", [text for _, df in sizes for text in (f"{df:g}", "")]))
+        rows.append(Row("n", [text for n, _ in sizes for text in (number(n), "")], role="base"))
+        rows.append(
+            Row("design df", [text for _, df in sizes for text in (number(df, int(df % 1 > 0)), "")], role="base")
+        )
         responses = dict.fromkeys(item.label for fit in self._fits.values() for item in fit._request.responses)
         headings = [
             (span, name)
@@ -134,8 +137,8 @@ class RegressionTable(Report):
 
 
 def _named(fits: Sequence[Fits | Mapping[str, Fits]]) -> Iterator[tuple[str, Fit]]:
-    for number, item in enumerate(fits, 1):
-        for name, fit in item.items() if isinstance(item, Mapping) else [(f"Model {number}", item)]:
+    for place, item in enumerate(fits, 1):
+        for name, fit in item.items() if isinstance(item, Mapping) else [(f"Model {place}", item)]:
             if isinstance(fit, GroupedFit):
                 groups, start = (
                     [column.name for column in fit._groups.columns],

@@ -4,21 +4,30 @@ from __future__ import annotations
 
 import os
 from abc import abstractmethod
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from svypolars.errors import SurveyError, listing
-from svypolars.files.writing import FileOutput, publish
-from svypolars.inference.results import Part, Result, html_of, html_table
-from svypolars.tables.formats import FORMATS, formatted, great_table
+import polars as pl
+
+from svypolars.inference.results import Part, Result
+from svypolars.tables.formats import format_of, formatted, write_file
 from svypolars.tables.sheet import Sheet
+from svypolars.tables.writers.great import great_table
+from svypolars.tables.writers.html import fragment
+from svypolars.tables.writers.text import lines_of
 
 
 class Report(Result):
     """A table that prints as it would be published. `tidy` has its numbers."""
 
     @abstractmethod
-    def _sheet(self) -> Sheet: ...
+    def _sheet(self) -> Sheet:
+        """All of it as one table."""
+
+    def _sheets(self) -> Sequence[Sheet]:
+        """What is printed and saved: several tables, if it falls into parts with their own titles or columns."""
+        return [self._sheet()]
 
     def to_table(self) -> Any:
         """The formatted table, as a Great Tables object that can be styled further. It needs the extra `tables`.
@@ -29,27 +38,40 @@ class Report(Result):
         return great_table(self._sheet())
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the formatted table. It needs the extra `tables`.
+        """Write the formatted table. All formats but HTML need the extra `tables`.
 
         Args:
-            path: A name that ends in .html, .tex or .xlsx. A workbook has the numbers on a second sheet.
+            path: A name that ends in .html, .docx, .tex or .xlsx. A workbook has `tidy` on a second sheet.
 
         Example:
             d.crosstab("g", "k").save("table.html")
         """
-        if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() not in FORMATS:
-            raise SurveyError(f"The name {path!r} must end in one of {listing(FORMATS, quoted=False)}.")
-        content = formatted(FORMATS[Path(path).suffix.lower()], self._sheet(), self.tidy())
-        publish([FileOutput(Path(path).expanduser(), lambda file: file.write(content))])
+        write_file(path, formatted(format_of(path), self._sheets(), self.tidy()))
 
     def _heading(self) -> str:
         return self._sheet().title
 
     def _parts(self) -> list[Part]:
-        return self._sheet().parts()
+        return [*lines_of(self._sheets())]
 
     def _repr_html_(self) -> str:
-        sheet = self._sheet()
-        headings = [sheet.corner, *(f"{span}: {name}" if span else name for span, name in sheet.columns)]
-        body = html_table(headings, sheet.grid("\u00a0" * 4), ["left", *["right"] * len(sheet.columns)])
-        return f"<div>{html_of([sheet.title])}{body}{html_of(sheet.notes)}</div>"
+        return fragment(self._sheets())
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Table(Report):
+    """A table that has been laid out, with the frame of its numbers."""
+
+    _layout: Sheet
+    _table: pl.DataFrame
+
+    def tidy(self) -> pl.DataFrame:
+        """The table's numbers, as a plain frame.
+
+        Example:
+            d.crosstab("g", "k").tidy()
+        """
+        return self._table.clone()
+
+    def _sheet(self) -> Sheet:
+        return self._layout

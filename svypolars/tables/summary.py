@@ -29,6 +29,7 @@ from svypolars.inference.intervals import ProportionInterval
 from svypolars.inference.results import with_groups
 from svypolars.survey.groups import each_group
 from svypolars.survey.survey import Survey
+from svypolars.tables.cells import Cell, bracketed
 from svypolars.tables.counts import ROWS, pooled_count, whole
 from svypolars.tables.report import Report
 from svypolars.tables.sheet import (
@@ -43,6 +44,7 @@ from svypolars.tables.sheet import (
     legends,
     number,
     p_text,
+    percent,
     pooling_notes,
     with_interval,
 )
@@ -147,8 +149,8 @@ class SummaryTable(Report):
         if self._request.show == "interval" or values[0] == NOTHING:
             return with_interval(first, decimals, scale)
         if kind == "categorical":
-            return f"{first['cell_n']:,} ({flagged(values[0] + '%', first)})"
-        return flagged(f"{values[0]} ({', '.join(values[1:])})", first)
+            return Cell(number(first["cell_n"]), bracketed(flagged(percent(first["estimate"]), first)))
+        return flagged(Cell(values[0], bracketed(*values[1:])), first)
 
     def _rows(self, title: str, columns: Sequence[Sequence[Mapping[str, Any]]], depth: int) -> Iterator[Row]:
         """One variable, from its rows in each column of the table."""
@@ -168,7 +170,7 @@ class SummaryTable(Report):
             )
         if overall[0]["missing"]:
             yield Row(
-                "missing, n", [f"{column[0]['missing']:,}" if column else NOTHING for column in columns], depth + 1
+                "missing, n", [number(column[0]["missing"]) if column else NOTHING for column in columns], depth + 1
             )
 
     def _sheet(self) -> Sheet:
@@ -183,7 +185,7 @@ class SummaryTable(Report):
             each = {title: [by_level.get(level, []) for level in levels] for title, by_level in terms.items()}
             rows += [Row(group_title(self._groups, group))] if group else []
             sizes = (column[0]["n"] + column[0]["missing"] if column else 0 for column in next(iter(each.values())))
-            rows.append(Row("n", [f"{size:,}" for size in sizes], int(count > 0)))
+            rows.append(Row("n", [*map(number, sizes)], int(count > 0), "base"))
             rows += [row for title, columns in each.items() for row in self._rows(title, columns, int(count > 0))]
         headings = [("", "Overall"), *((self._by, label(level)) for level in levels[1:]), *[("", "p")] * bool(self._by)]
         notes = ["Estimates are weighted; n is not."]

@@ -132,7 +132,7 @@ def test_notebooks_get_escaped_tables(people):
         (lambda d: d.crosstab("g", "g"), "two different columns"),
         (lambda d: d.crosstab("x", "y"), "160,000 cells"),
         (lambda d: d.filter(k=3).crosstab("g", "b"), "no complete row"),
-        (lambda d: d.crosstab("g", "k").save("table.docx"), "must end in"),
+        (lambda d: d.crosstab("g", "k").save("table.rtf"), "must end in"),
         (lambda d: d.summary_table("g", kinds={"g": "mean"}), "must hold numbers"),
         (lambda d: d.summary_table("g", titles={"q": "Q"}), "Unknown variable 'q'"),
         (lambda d: sv.regression_table(d), "takes fits"),

@@ -1,0 +1,63 @@
+"""Many tables in one file."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+
+import polars as pl
+
+from svypolars.equations.fits.fit import Fit
+from svypolars.equations.fits.grouped import GroupedFit
+from svypolars.errors import SurveyError
+from svypolars.inference.results import Result
+from svypolars.tables.formats import WRITERS, format_of, write_file
+from svypolars.tables.regression import regression_table
+from svypolars.tables.report import Report
+from svypolars.tables.sheet import Sheet
+from svypolars.tables.writers.book import Book, Chapter
+
+Savable = Result | pl.DataFrame
+
+
+def sheets_of(result: Savable) -> Sequence[Sheet]:
+    """Any result or frame, as it would be published."""
+    if isinstance(result, Fit | GroupedFit):
+        result = regression_table(result)
+    if isinstance(result, Report):
+        return result._sheets()
+    if isinstance(result, Result):
+        title, *notes = result._heading().splitlines()
+        return [Sheet.of_frame(title, result.tidy(), notes=notes)]
+    if isinstance(result, pl.DataFrame) and result.width:
+        return [Sheet.of_frame("", result)]
+    kind = "a frame without columns" if isinstance(result, pl.DataFrame) else type(result).__name__
+    raise SurveyError(f"save_tables takes tables, estimates, fits, tests and Polars frames, not {kind}.")
+
+
+def save_tables(
+    tables: Mapping[str, Savable] | Sequence[Savable] | Savable,
+    path: str | os.PathLike[str],
+    *,
+    title: str | None = None,
+) -> None:
+    """Write many tables as one workbook or document, with linked contents. All but HTML need the extra `tables`.
+
+    Estimates that a table suppresses are nowhere in the file.
+
+    Args:
+        tables: A dict of them by name, or a list, or one. Estimates, fits, tests and Polars frames count as tables.
+        path: A name that ends in .xlsx, .docx, .html or .tex.
+        title: The title of the whole.
+
+    Example:
+        sv.save_tables({"Table 1": d.summary_table(["y", "g"], by="k"), "Model": d.glm("y ~ x")}, "report.html")
+    """
+    kind = format_of(path)
+    if isinstance(tables, list | tuple):
+        tables = {f"Table {number}": table for number, table in enumerate(tables, 1)}
+    named = tables if isinstance(tables, Mapping) else {"": tables}
+    if not named or not isinstance(title or "", str):
+        raise SurveyError("save_tables needs at least one table, and its title must be text.")
+    chapters = [Chapter(str(name), sheets_of(table)) for name, table in named.items()]  # type: ignore[arg-type]
+    write_file(path, WRITERS[kind](Book(chapters, title or "")))

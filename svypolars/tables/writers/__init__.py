@@ -1,0 +1,1 @@
+"""One writer for each format. Each takes sheets, and keeps the text of users as text."""
