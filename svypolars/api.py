@@ -34,9 +34,11 @@ from svypolars.estimates.statistics.totals import rate as rate
 from svypolars.estimates.statistics.totals import ratio as ratio
 from svypolars.estimates.statistics.totals import total as total
 from svypolars.expressions.columns import sql as sql
+from svypolars.files.metadata import read_labels as read_labels
 from svypolars.files.scanning import scan as scan
 from svypolars.inference.grouped import GroupedTest as GroupedTest
 from svypolars.inference.hypothesis_test import HypothesisTest as HypothesisTest
+from svypolars.labels import Labels as Labels
 from svypolars.models.cox.fit import CoxFit as CoxFit
 from svypolars.models.families import Family as Family
 from svypolars.models.glm.fit import GlmFit as GlmFit

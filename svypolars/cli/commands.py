@@ -66,6 +66,10 @@ def _add_design(command: argparse.ArgumentParser) -> None:
     section.add_keys(
         keys, {"by": "standardize", "method": "to-replicates", "count": "replicate-count", "kind": "with-variance"}
     )
+    section, keys = Section(command, "wording", "labels"), dict(STEPS["with_labels"].keys)
+    section.add("with-labels", "of_input", "Show the words of the input's own labels.", action="store_true")
+    section.add("labels-from", "labels", "Show the words of this file's labels.", metavar="FILE")
+    section.add_keys(only(keys, "leave_out", "keep"), {"keep": "keep-answers"})
 
 
 def flags_of(name: str) -> argparse.ArgumentParser:
@@ -113,6 +117,8 @@ def _input(flags: argparse.Namespace) -> dict[str, Any]:
 def _design_and_steps(flags: argparse.Namespace) -> dict[str, Any]:
     design, asked = section_of(flags, "design"), section_of(flags, "steps")
     steps = [{"step": "filter", "condition": asked["filter"]}] if "filter" in asked else []
+    if wording := section_of(flags, "wording"):
+        steps.insert(0, {"step": "with_labels", **only(wording, "labels", "leave_out", "keep")})
     bootstrap = only(asked, "count", "seed")
     if "method" in asked:
         shared: dict[str, Any] = {key: design.pop(key) for key in ("rho", "center") if key in design}

@@ -126,6 +126,7 @@ def add_files(command: argparse.ArgumentParser) -> None:
     for flag, metavar, text, more in options:
         section.add(flag, flag.removeprefix("input-").replace("-", "_"), text, metavar=metavar, **more)
     section.add("labels", "labels", "use the value labels of a SAS, Stata or SPSS file", action="store_true")
+    section.add("keep-missing", "keep_missing", "keep the codes that the file declares missing", action="store_true")
     group = command.add_argument_group("output")
     group.add_argument(
         "--format", choices=("table", "csv", "json", "parquet", "arrow"), help="default: a readable table"

@@ -67,6 +67,7 @@ _INPUT: Keys = {
     "sheet": TEXT | WHOLE,
     "labels": FLAG | list_of(TEXT),
     "catalog": _PATH,
+    "keep_missing": FLAG,
     "layout": _PATH | table_of(list_of(WHOLE)),
 }
 _OUTPUT: Keys = {

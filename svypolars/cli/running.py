@@ -20,7 +20,7 @@ from svypolars.cli.jobs import Job, overwriting_faults, refuse
 from svypolars.cli.keys import as_list, only
 from svypolars.cli.signals import uninterrupted
 from svypolars.cli.signatures import loaded
-from svypolars.cli.steps import after_steps, design_of
+from svypolars.cli.steps import after_steps, design_of, with_input_labels
 from svypolars.designs.design import Design
 from svypolars.designs.summaries import settings
 from svypolars.engines.base import rehearse
@@ -61,7 +61,8 @@ def _designs(job: Job, base: Design, faults: dict[str, str]) -> dict[str, Design
     designs = {}
     for name, table in job.analyses.items():
         with _noting(name, faults):
-            design = after_steps(base, table.get("steps", []), job.folder)
+            steps = with_input_labels([*job.steps, *table.get("steps", [])], job.input)
+            design = after_steps(base, steps[len(job.steps) :], job.folder)
             design = design.filter(*map(sql, as_list(table.get("filter"))))
             for key, texts in only(table, *METHODS[table["method"]].groupings).items():
                 design = grouped(design, key, as_list(texts))
@@ -239,8 +240,9 @@ def run(job: Job, *, check_only: bool = False) -> None:
     """If any analysis fails, nothing is written or printed."""
     if sys.stdout.isatty() and {"parquet", "arrow"} & set(map(job.printed_as, job.analyses)):
         raise JobError("Parquet and Arrow are not for a terminal. Give an output file, or pipe the result.")
+    steps = with_input_labels(job.steps, job.input)
     with recording() as reads, opened(job.source, job.options) as data:
-        designs = _rehearse(job, after_steps(design_of(data, job.design, job.folder), job.steps, job.folder))
+        designs = _rehearse(job, after_steps(design_of(data, job.design, job.folder), steps, job.folder))
         refuse([*overwriting_faults(job, reads)])
         if check_only:
             print("The job is sound.", file=sys.stderr)

@@ -35,6 +35,7 @@ from svypolars.cli.keys import (
 from svypolars.engines.choice import small_table
 from svypolars.errors import SurveyError
 from svypolars.expressions.columns import Sql
+from svypolars.files.metadata import read_labels
 from svypolars.files.scanning import scan
 from svypolars.models.response_dependent import options
 
@@ -86,6 +87,8 @@ def kind_of(hint: Any, in_list: bool = False) -> Kind | None:
     if origin is Annotated:
         if parts[1] is small_table:
             return replace(TEXT | list_of(table_of(LABEL)), convert=loaded)
+        if parts[1] is read_labels:
+            return replace(TEXT, convert=lambda path, folder: folder / Path(path).expanduser()) | TABLE
         kind = kind_of(parts[0])
         return kind and replace(kind, check=parts[1], has_commas=parts[0] is str)
     if origin is Literal:

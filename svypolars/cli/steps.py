@@ -30,6 +30,7 @@ from svypolars.designs.presets import PRESETS
 from svypolars.engines.portable import portable
 from svypolars.errors import SurveyError
 from svypolars.expressions.columns import sql
+from svypolars.files.metadata import read_labels
 
 SQL = checked(TEXT, lambda text: portable(sql(text)))
 _OF_DESIGN, _OF_REPLICATES = keys_of(design, "data"), keys_of(replicate_design, "data")
@@ -85,6 +86,26 @@ class Step:
     apply: Callable[[Design, Mapping[str, Any], Path], Design]
 
 
+_OF_LABELS = {**keys_of(Design.with_labels), **keys_of(read_labels, "source"), "catalog": TEXT}
+
+
+def _with_labels(design: Design, table: Mapping[str, Any], folder: Path) -> Design:
+    given = arguments(table, _OF_LABELS, folder)
+    options = {key: given.pop(key) for key in [*given] if key not in keys_of(Design.with_labels)}
+    options |= {"catalog": folder / Path(options["catalog"]).expanduser()} if "catalog" in options else {}
+    if "labels" in given:
+        given["labels"] = read_labels(given["labels"], **options)
+    return design.with_labels(**given)
+
+
+def with_input_labels(steps: Sequence[Mapping[str, Any]], source: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """The first step `with_labels` takes those of the job's input, unless it names others."""
+    first = next((step for step in steps if step["step"] == "with_labels"), None)
+    given = {"labels": source["path"], **only(source, "catalog", "encoding", "table", "sheet")}
+    given |= {"catalog": source["layout"]} if isinstance(source.get("layout"), str) else {}
+    return [{**given, **step} if step is first and "labels" not in step else step for step in steps]
+
+
 # Every method that returns its own kind of design is a step. Some take expressions, or arguments under any name.
 STEPS = {
     name: Step(keys_of(method), partial(call, method))
@@ -98,6 +119,7 @@ STEPS = {
         {**keys_of(Design.with_imputations, "columns"), "columns": table_of(some(TEXT))},
         lambda d, table, _: d.with_imputations(**only(table, "by", "id") | table.get("columns", {})),
     ),
+    "with_labels": Step(_OF_LABELS, _with_labels),
     "with_columns": Step(
         {"columns": needed(table_of(SQL))},
         lambda d, table, _: d.with_columns(**{name: sql(text) for name, text in table["columns"].items()}),

@@ -14,6 +14,7 @@ from svypolars.designs.cutting import MOST_CLASSES, with_classes
 from svypolars.designs.declaring import ByGroups
 from svypolars.designs.estimation import Statistics, listed
 from svypolars.designs.fitting import Fitting
+from svypolars.designs.labelling import Answers, with_labels
 from svypolars.designs.tabulation import Tabulation
 from svypolars.designs.testing import Testing
 from svypolars.engines.base import listing_of, tracing
@@ -25,8 +26,10 @@ from svypolars.estimates.ratio_mean import RatioMean, estimate_ratio_mean
 from svypolars.estimates.targets import bind
 from svypolars.expressions.columns import ColumnInput, RowExpression
 from svypolars.expressions.tree import Expr
+from svypolars.files.metadata import LabelSource, read_labels
 from svypolars.inference.grouped import GROUPING
 from svypolars.inference.results import html_of
+from svypolars.labels import Labels
 from svypolars.limits import whole
 from svypolars.survey.resolve import resolve
 from svypolars.survey.survey import Survey
@@ -44,6 +47,31 @@ class Design(Fitting, Testing, Tabulation):
     def columns(self) -> list[str]:
         """The names of the columns."""
         return self._sample.columns.visible
+
+    @property
+    def labels(self) -> Labels:
+        """The labels that `with_labels` has given, without the codes that it has left out."""
+        return self._sample.labels
+
+    def with_labels(
+        self, labels: LabelSource | None = None, *, leave_out: Answers = (), keep: bool | Answers = False
+    ) -> Self:
+        """Show words in every table, chart and printed result. The data keep their codes, but missing ones become null.
+
+        Args:
+            labels: From `sv.read_labels`, or anything that it takes. They add to any that the design has.
+            leave_out: More answers to make null, such as "Don't know": labels or codes, or a dict of them by column.
+            keep: Missing codes to keep as answers, named in the same way; or True for all. A file's own missing codes
+                are there to keep only after `sv.scan(path, keep_missing=True)`.
+
+        Example:
+            d.with_labels({"k": {1: "Public", 2: "Private"}, "y": "Score"}).group_by("k").mean("y")
+        """
+        if labels is None and (keep or not leave_out):
+            raise SurveyError(
+                "with_labels needs labels, such as those of sv.read_labels(path), and keep goes with them."
+            )
+        return self._with(with_labels(self._sample, None if labels is None else read_labels(labels), leave_out, keep))
 
     def pipe(self, function: Callable[Concatenate[Self, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
         """Call `function(design, ...)` within a chain.
@@ -169,7 +197,9 @@ class Design(Fitting, Testing, Tabulation):
         sample, requests = bind(self._sample, listed(what))  # type: ignore[arg-type]
         totals = any(statistic.grows for statistic, _ in requests)
         return summaries.compare_variances(
-            resolve(sample, standardizes=True), lambda each: compute(each, requests, TableOptions()).tidy(), totals
+            resolve(sample, standardizes=True),
+            lambda each: compute(each, requests, TableOptions())._with_labels(sample.labels).tidy(),
+            totals,
         )
 
     def effective_df(self, *what: Statistics | Fit | GroupedFit[Any]) -> pl.DataFrame:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import polars as pl
 
 from svypolars.designs.declaring import shortcut
+from svypolars.designs.labelling import warn_of_averaged_codes
 from svypolars.designs.transforms import Transforms
 from svypolars.errors import SurveyError
 from svypolars.estimates.computing import TableOptions, compute
@@ -50,7 +51,11 @@ class Estimation(Transforms):
             confidence_level(confidence), joint, checked_deff(deff), checked_reliability(reliability)
         )
         sample, requests = bind(self._sample, listed(statistics))
-        return compute(resolve(sample, standardizes=True), requests, options)
+        numbers = (name for statistic, names in requests for name in names if name not in statistic.levels_of(names))
+        warn_of_averaged_codes(sample, numbers)
+        aliases = {statistic.name: names[0] for statistic, names in requests if statistic.name and names}
+        estimates = compute(resolve(sample, standardizes=True), requests, options)
+        return estimates._with_labels(sample.labels._aliased(aliases))
 
     def agg(
         self,
@@ -126,7 +131,8 @@ class Estimation(Transforms):
         sample, names = self._sample.bind(flattened([columns]))
         if not (callable(function) and names):
             raise SurveyError("replicated takes a function of columns and weights, and then the columns that it reads.")
-        return estimate_function(resolve(sample, standardizes=True), function, names, confidence_level(confidence))
+        survey = resolve(sample, standardizes=True)
+        return estimate_function(survey, function, names, confidence_level(confidence))._with_labels(sample.labels)
 
     def ratio_mean(
         self, column: str, auxiliary: str, known: float | Totals, *, confidence: Confidence = 0.95
@@ -145,4 +151,6 @@ class Estimation(Transforms):
         request = RatioMean(column, auxiliary, known)
         for name in (column, auxiliary):
             self._sample.columns.number(name)
-        return estimate_ratio_mean(resolve(self._sample), request, confidence_level(confidence)).tidy()
+        warn_of_averaged_codes(self._sample, [column, auxiliary])
+        estimates = estimate_ratio_mean(resolve(self._sample), request, confidence_level(confidence))
+        return estimates._with_labels(self._sample.labels).tidy()

@@ -9,6 +9,7 @@ from typing import Any, cast
 
 from svypolars.designs.declaring import fits
 from svypolars.designs.estimation import Estimation
+from svypolars.designs.labelling import warn_of_averaged_codes
 from svypolars.equations.base import Information
 from svypolars.equations.fits.fitting import F, fit_whole
 from svypolars.equations.fits.grouped import fit_by_group
@@ -16,6 +17,7 @@ from svypolars.equations.frame import Specification
 from svypolars.equations.solving.refits import Refit
 from svypolars.expressions.columns import ColumnInput, flattened
 from svypolars.expressions.formula import Arithmetic, FormulaText, MeanText
+from svypolars.expressions.tree import columns_in
 from svypolars.imputations.loop import on_imputations
 from svypolars.models.cox.fit import CoxFit
 from svypolars.models.cox.hazards import Ties
@@ -45,6 +47,8 @@ class Fitting(Estimation):
     def _fit(self, request: Specification, kind: type[F], sample: Sample | None = None) -> F:
         """A fit that reads nothing imputed is made once, but may later be asked about imputed terms."""
         survey, fit = resolve(sample or self._sample), fit_by_group if self._sample.groups else fit_whole
+        variables = [*request.responses, *(item for terms in request.terms for item in terms.variables.values())]
+        warn_of_averaged_codes(survey.sample, columns_in(item.value for item in variables if not item.categorical))
         each = survey.imputations()
         fitted: Any = on_imputations([partial(fit, copy, request, kind) for copy in each or [survey]], "A fit")
         return cast("F", fitted._with_imputations(each) if each else fitted)

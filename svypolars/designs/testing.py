@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
 
 from svypolars.designs.declaring import tests
 from svypolars.designs.estimation import Estimation
+from svypolars.designs.labelling import warn_of_averaged_codes
 from svypolars.errors import SurveyError
 from svypolars.estimates.curves.lifetimes import Lifetimes
 from svypolars.estimates.tests import mean_tests, table_tests
@@ -35,7 +36,14 @@ from svypolars.variances.estimators import compares_estimates
 def _tested(sample: Sample, test: Callable[[Survey], HypothesisTest], *, standardizes: bool = False) -> HypothesisTest:
     """The test of the whole domain, or of each group."""
     survey = resolve(sample, standardizes=standardizes)
-    return cast("HypothesisTest", GroupedTest(*on_each_group(survey, test, "test"))) if sample.groups else test(survey)
+
+    def labelled(part: Survey) -> HypothesisTest:
+        return replace(test(part), _labels=sample.labels)
+
+    if not sample.groups:
+        return labelled(survey)
+    groups, results = on_each_group(survey, labelled, "test")
+    return cast("HypothesisTest", GroupedTest(groups.worded(sample.labels), results))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -51,6 +59,7 @@ class Testing(Estimation):
             raise SurveyError(f"{method} needs {'one column in each place' if names else 'at least one column'}.")
         for place, name in enumerate(names):
             (sample.columns.number if place < len(names) - labels else sample.columns.key)(name)
+        warn_of_averaged_codes(sample, names[: len(names) - labels])
         return sample, names
 
     @tests
@@ -123,6 +132,7 @@ class Testing(Estimation):
             d.rank_test("y", by="g")
         """
         sample, names = self._bound("rank_test", [column, by], labels=2)
+        warn_of_averaged_codes(sample, names[:1])
         return _tested(sample, lambda survey: mean_tests.rank_test(survey, *names))
 
     @tests
@@ -182,6 +192,9 @@ class Testing(Estimation):
             d.goodness_of_fit_test("g", {"a": 0.3, "b": 0.3, "c": 0.4})
         """
         sample, names = self._bound("goodness_of_fit_test", [column], labels=1)
+        if isinstance(proportions, Mapping):
+            codes = {word: code for code, word in sample.labels._of(names[0]).words.items()}
+            proportions = {codes.get(level, level): share for level, share in proportions.items()}
         return _tested(sample, lambda survey: table_tests.goodness_of_fit_test(survey, names[0], proportions))
 
     @tests

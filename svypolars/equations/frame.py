@@ -32,9 +32,11 @@ class Event(NamedTuple):
     response: str
     level: str
     other: str
+    words: Mapping[str, str] = {}
+    """Those of a labelled response's codes."""
 
     def __str__(self) -> str:
-        return f"{self.response} = {self.level}"
+        return f"{self.response} = {self.words.get(self.level, self.level)}"
 
     @property
     def is_mean(self) -> bool:
@@ -95,12 +97,13 @@ class Specification(ABC):
     def events(self, levels: Sequence[Factor]) -> list[Event]:
         """What is modelled of each two-level response, given the `levels` of the categorical responses."""
         labels = ([label for _, label in factor.labelled()] for factor in levels)
-        return [Event(factor.variable.label, b, a) for factor, (a, b) in zip(levels, labels, strict=True)]
+        pairs = zip(levels, labels, strict=True)
+        return [Event(factor.variable.label, b, a, factor.variable.words) for factor, (a, b) in pairs]
 
     def modelled(self, levels: Sequence[Factor]) -> str:
         """A sentence that tells a reader which way the coefficients point; empty for a response that is a number."""
-        events = " and ".join(f"{event} (against {event.other})" for event in self.events(levels))
-        return events and f"Models the probability that {events}"
+        events = [f"{event} (against {event.words.get(event.other, event.other)})" for event in self.events(levels)]
+        return f"Models the probability that {' and '.join(events)}" if events else ""
 
     def outcomes(self, levels: Sequence[Factor]) -> Sequence[Expr]:
         """The responses as numbers. Their weighted means are found with the count, for the starting values."""

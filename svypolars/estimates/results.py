@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain, repeat
 from typing import Any, Self
 
 import numpy as np
@@ -19,8 +20,9 @@ from svypolars.imputations.pooling import pooled_table
 from svypolars.inference.arrays import Array
 from svypolars.inference.grouped import OVERALL, Groups
 from svypolars.inference.multiplicity import ADJUSTMENTS, Adjustment
-from svypolars.inference.results import Result, table
+from svypolars.inference.results import Part, Result, table
 from svypolars.inference.vector import Estimated
+from svypolars.labels import LABEL, NO_LABELS, Labels
 from svypolars.limits import finite
 
 Gradients = Callable[[Estimated], tuple[Array | None, Array]]
@@ -40,12 +42,38 @@ class Estimates(Result):
     _title: str
     _facts: pl.DataFrame
     """For each row, the `scale` of its interval if that is not symmetric, and any evidence of its reliability."""
+    _response: str | None = None
+    """For margins and slopes, the column whose codes are in `level`. For statistics that is each row's `term`."""
 
     def _pooled(self, imputations: Sequence[Self]) -> Self:
-        parts = [(each._groups, each._table, each._vector, each._facts) for each in imputations]
+        parts = [
+            (replace(each._groups, labels=NO_LABELS), each._table, each._vector, each._facts) for each in imputations
+        ]
         groups, frame, vector, facts = pooled_table(parts, self._confidence)
         title = f"{self._title.rstrip(',')}, over {len(imputations)} imputations,"
-        return type(self)(groups, frame, vector, self._confidence, title, facts)
+        return type(self)(groups.worded(self._labels), frame, vector, self._confidence, title, facts, self._response)
+
+    @property
+    def _labels(self) -> Labels:
+        return self._groups.labels
+
+    def _with_labels(self, labels: Labels) -> Self:
+        """The same estimates, shown in words. `_groups` and `_table` keep their codes."""
+        return replace(self, _groups=self._groups.worded(labels)) if labels else self
+
+    @cached_property
+    def _worded(self) -> pl.DataFrame:
+        """`_table` with the words of its levels, and of its terms."""
+        if not (labels := self._labels):
+            return self._table
+        columns = self._table["term"].to_list() if self._response is None else [self._response] * self._table.height
+        return labels._beside_terms(self._table.with_columns(labels._levels(columns, self._table["level"])))
+
+    def _parts(self) -> list[Part]:
+        if not self._labels:
+            return super()._parts()
+        names = [*self._table["term"], *(column.name for column in self._groups.columns)]
+        return [self._heading(), self.tidy().drop(LABEL), *self._labels._legend(names)]
 
     def tidy(self) -> pl.DataFrame:
         """What `agg` returns.
@@ -53,7 +81,7 @@ class Estimates(Result):
         Example:
             d.estimate(sv.mean("y")).tidy()
         """
-        return self._groups.beside(self._table).clone()
+        return self._groups.beside(self._worded).clone()
 
     @property
     def vcov(self) -> Array:
@@ -126,14 +154,15 @@ class Estimates(Result):
         how, pairs, texts = chosen(how, Comparison, "comparison"), chosen(pairs, Pairs, "choice of pairs"), self._texts
         levels = texts[one_of(by, texts, "column to compare by")]
         strata = [*zip(*(column for name, column in texts.items() if name != by), strict=True)]
-        rows, partners = paired(by, levels, strata, pairs, None if reference is None else level_label(reference))
+        rows, partners = paired(by, levels, strata, pairs, None if reference is None else self._text_of(by, reference))
         vector = self._combined([None] * len(rows), lambda vector: compared(vector.values, rows, partners, how))
         numbers = (Estimated.tidy if how == "difference" else on_log_scale)(vector, self._confidence).drop("term")
         if adjust is not None:
             p_adjusted = ADJUSTMENTS[chosen(adjust, Adjustment, "adjustment")](numbers["p_value"].to_numpy())
             numbers = numbers.hstack(table({"p_adjusted": p_adjusted}))
         references = pl.Series([OVERALL if levels[row] is None else levels[row] for row in partners], dtype=pl.String)
-        labels = self._table[rows, : len(_LABELS)].rename({"statistic": "measure"})
+        numbers = numbers.with_columns(self._worded[LABEL][rows]) if self._labels else numbers
+        labels = self._worded[rows, : len(_LABELS)].rename({"statistic": "measure"})
         return self._groups.take(rows).beside(
             labels.with_columns(comparison=pl.lit(how), reference=references).hstack(numbers)
         )
@@ -182,6 +211,14 @@ class Estimates(Result):
                 values[row] = None
         return texts
 
+    def _text_of(self, column: str, value: object) -> str:
+        """A value of a label column as `_texts` has it. It may be given by its code, or by its words."""
+        text, texts = level_label(value), self._texts[column]
+        if not self._labels or (isinstance(value, str) and text in texts):
+            return text
+        codes = [*self._groups.columns, *self._table[:, : len(_LABELS)]][[*self._texts].index(column)]
+        return next((word for code, word in zip(codes, texts, strict=True) if word and level_label(code) == text), text)
+
     @property
     def _row_labels(self) -> list[tuple[str, ...]]:
         """A row's label is what tells it from the others: its group, statistic, term or level, or a tuple of those."""
@@ -192,10 +229,10 @@ class Estimates(Result):
 
     def _by_label(self, weights: Mapping[Any, float]) -> Array:
         labels, row = self._row_labels, np.zeros(self._table.height)
+        varying = [name for name, texts in self._texts.items() if len({*texts}) > 1]
         for key, weight in weights.items():
-            label = tuple(
-                OVERALL if part is ... else level_label(part) for part in (key if isinstance(key, tuple) else (key,))
-            )
+            parts = zip(key if isinstance(key, tuple) else (key,), chain(varying, repeat("statistic")), strict=False)
+            label = tuple(OVERALL if part is ... else self._text_of(column, part) for part, column in parts)
             if labels.count(label) != 1:
                 known = listing(each[0] if len(each) == 1 else each for each in labels if each)
                 raise SurveyError(f"{key!r} is not the label of one estimate. The labels are {known or 'none'}.")

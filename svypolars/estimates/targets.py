@@ -38,15 +38,23 @@ def bind(sample: Sample, statistics: Sequence[Statistic]) -> tuple[Sample, list[
 def factors_of(survey: Survey, names: Sequence[str], where: Expr) -> dict[str, Factor]:
     """The levels of some columns in a domain, from one pass."""
     columns = survey.columns
-    variables = {name: Variable(columns.title(name), columns.key(name), columns.present(name), True) for name in names}
+    variables = {
+        name: Variable(
+            columns.title(name), columns.key(name), columns.present(name), True, words=columns.labels._of(name).words
+        )
+        for name in names
+    }
     return survey.engine.factors(variables, where)
 
 
 def _all_levels(survey: Survey, names: Sequence[str]) -> Iterator[tuple[str, Factor]]:
-    """The levels that a column's type declares, or else those of all the design's rows."""
+    """The levels that a column's type declares, or else those that are labelled or in any of the design's rows."""
     for name, factor in factors_of(survey, names, TRUE).items():
         kind = survey.columns.types[name]
         declared = kind.categories if isinstance(kind, pl.Enum) else [False, True] if kind == pl.Boolean else None
+        if declared is None and factor.variable.words and (kind.is_numeric() or kind == pl.String):
+            labelled = pl.Series([*factor.variable.words]).cast(kind, strict=False).drop_nulls()
+            declared = pl.concat([factor.table.frame.to_series(), labelled]).unique().sort()
         yield name, factor if declared is None else Factor.of(factor.variable, pl.Series(declared).cast(kind))
 
 

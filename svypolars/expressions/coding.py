@@ -6,7 +6,6 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from decimal import Decimal
 from typing import Protocol
 
 import numpy as np
@@ -18,24 +17,11 @@ from svypolars.expressions.formula import Term
 from svypolars.expressions.tree import ONE, Expr, KeyTable, all_of, compare, when
 from svypolars.expressions.variables import Variable
 from svypolars.inference.arrays import Array
+from svypolars.labels import level_label as level_label
 from svypolars.limits import MAX_COLUMNS
 
 INTERCEPT = "Intercept"
 _FEW_LEVELS = 5
-
-
-def level_label(value: object) -> str:
-    """A level as text, the same whichever numeric type holds it."""
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, float | Decimal) and math.isfinite(value):
-        # A Float32 holds 0.1 as 0.10000000149, and keeps any six digits.
-        short = float(f"{value:.6g}")
-        is_single = abs(short) < 1e7 and float(np.float32(short)) == value
-        return str(int(value)) if value == int(value) else repr(short if is_single else float(value))
-    return str(value)
 
 
 @dataclass(frozen=True)
@@ -63,12 +49,18 @@ class Factor:
         if self.variable.reference is None:
             return levels
         reference = level_label(self.variable.reference)
+        if reference not in labels:
+            reference = next((code for code, word in self.variable.words.items() if word == reference), reference)
         if reference not in [label for _, label in levels]:
             raise SurveyError(
                 f"The reference level {reference!r} of {self.variable.label!r} is not among the levels "
                 f"in the domain: {listing(label for _, label in levels)}."
             )
         return sorted(levels, key=lambda level: level[1] != reference)
+
+    def worded(self) -> list[tuple[int, str]]:
+        """As `labelled`, with the words that a reader sees in place of any codes."""
+        return [(position, self.variable.words.get(label, label)) for position, label in self.labelled()]
 
     @cached_property
     def ranks(self) -> Array:

@@ -11,6 +11,7 @@ import polars as pl
 
 from svypolars.errors import SurveyError, suggestion
 from svypolars.expressions.tree import Expr, KeyTable
+from svypolars.labels import NO_LABELS, Labels
 from svypolars.limits import MAX_FORMULA_LENGTH
 
 HIDDEN = "__svy_"
@@ -72,6 +73,7 @@ class Columns:
     """For the design's rows that meet a condition."""
     coded: frozenset[str] = frozenset()
     """The columns of numbers that came as categories, and so are factors in a formula."""
+    labels: Labels = NO_LABELS
 
     @property
     def visible(self) -> list[str]:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import polars as pl
 
@@ -30,6 +30,8 @@ class Variable:
     reference: str | float | bool | None = None
     curve: tuple[Expr, ...] = ()
     """The columns of a spline or polynomial. Its `value` is their sum."""
+    words: Mapping[str, str] = field(default_factory=dict, compare=False)
+    """For a labelled column, the words of its codes."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,8 @@ class Translator:
             raise fault(self.source, node.position, f"{node} reads no column")
         label = node.text if node.kind == "name" and node.text != "Intercept" else str(node)
         label = "`Intercept`" if label == "Intercept" else label
-        return Variable(label, value, present, as_factor or kind != "number", reference)
+        words = self.columns.labels._of(inner.text if inner.kind == "name" else None).words
+        return Variable(label, value, present, as_factor or kind != "number", reference, words=words)
 
     def _curve(self, node: Node) -> Variable:
         numbers = [

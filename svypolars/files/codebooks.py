@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -14,6 +14,7 @@ from svypolars.errors import SurveyError, listing
 from svypolars.files.layouts import Field, check_decimals
 from svypolars.files.options import option
 from svypolars.files.reads import noted
+from svypolars.labels import NO_ANSWER, ColumnLabels
 
 _MOST_BYTES = 2**27
 _NUMBER = re.compile(r"[+-]?([0-9]{1,30}\.?[0-9]*|\.[0-9]+)")
@@ -31,6 +32,22 @@ class CodebookEntry:
     missing_texts: tuple[str, ...] = ()
     missing_spans: tuple[tuple[float, float], ...] = ()
     """The least and greatest value of each range of missing codes."""
+    question: str | None = None
+    missing_labels: dict[Any, str] = field(default_factory=dict)
+
+    @property
+    def described(self) -> ColumnLabels:
+        """Its wording, with the labels of all its codes. An amount's codes for no answer may have only remarks."""
+        remarks = {
+            code: text for code, text in self.remarks.items() if NO_ANSWER.match(text) and "decimals" not in text
+        }
+        values = {**remarks, **self.labels, **self.missing_labels}
+        return ColumnLabels.of(self.question, values, self.missing_texts, self.missing_spans)
+
+    def with_missing_kept(self) -> CodebookEntry:
+        """As if no code were missing, but for text among numbers."""
+        texts = () if self.is_text else self.missing_texts
+        return replace(self, labels={**self.labels, **self.missing_labels}, missing_texts=texts, missing_spans=())
 
 
 @dataclass(frozen=True)
@@ -84,13 +101,16 @@ def _variable(variable: Element) -> CodebookEntry:
     place = _place(variable, decimals := check_decimals(int(variable.get("dcml") or 0)))
     labels: dict[Any, str] = {}
     remarks: dict[Any, str] = {}
+    unanswered: dict[Any, str] = {}
     missing = [(item.get("VALUE") or "").strip() for item in variable.iterfind("{*}invalrng/{*}item")]
     for level in variable.iterfind("{*}catgry"):
         code, label = ((level.findtext(f"{{*}}{tag}") or "").strip() for tag in ("catValu", "labl"))
         if level.get("missing", "").upper() == "Y":
             missing.append(code)
-        elif label and code not in missing and (is_text or _NUMBER.fullmatch(code)):
+        if label and code not in missing and (is_text or _NUMBER.fullmatch(code)):
             labels[code if is_text else _scaled(code, decimals)] = label
+        elif label and (is_text or _NUMBER.fullmatch(code)):
+            unanswered[code if is_text else _missing_value(code, decimals, place)] = label
     ranges = [bounds for bounds in variable.iterfind("{*}invalrng/{*}range") if bounds.keys()]
     spans = [_span(bounds, decimals, place) for bounds in ranges]
     spans = [span for span in spans if span != (-math.inf, math.inf)]
@@ -102,14 +122,12 @@ def _variable(variable: Element) -> CodebookEntry:
     for instruction in () if is_text else variable.iterfind("{*}codInstr"):
         for code, meaning in _INSTRUCTION.findall("".join(instruction.itertext())):
             remarks |= {_scaled(code.replace(",", ""), implied): meaning.strip(" (;,") for implied in (0, decimals)}
-    labels = {
-        code: label
-        for code, label in labels.items()
-        if not (_NUMBER.fullmatch(str(code)) and any(low <= float(code) <= high for low, high in spans))
-    }
-    return CodebookEntry(
-        place, is_text, labels, remarks, tuple(code for code in missing if code not in numbers), (*spans,)
-    )
+    for code in [*labels]:
+        if _NUMBER.fullmatch(str(code)) and any(low <= float(code) <= high for low, high in spans):
+            unanswered[code] = labels.pop(code)
+    texts = tuple(code for code in missing if code not in numbers)
+    question = " ".join((variable.findtext("{*}labl") or variable.findtext("{*}qstn/{*}qstnLit") or "").split())
+    return CodebookEntry(place, is_text, labels, remarks, texts, (*spans,), question, unanswered)
 
 
 class _Builder(ElementTree.TreeBuilder):

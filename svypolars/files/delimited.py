@@ -149,6 +149,13 @@ def _first_lines(source: Source, skip_rows: int) -> str:
     return (head.rpartition(b"\n")[0] or head if len(head) == size else head).decode(errors="ignore")
 
 
+def first_records(source: Source, kind: str, options: Options, folder: Path) -> list[list[str]]:
+    """The first rows as they are written, with any header rows."""
+    text = _first_lines(as_utf8(source, options.encoding, folder), 0)
+    with _long_fields():
+        return _sample(text, options.separator or _separator(text, kind, 0), SAMPLE_RECORDS)
+
+
 def read_delimited(source: Source, kind: str, options: Options, folder: Path) -> TextTable:
     """Find the encoding, the separator and the header."""
     source = as_utf8(source, options.encoding, folder)

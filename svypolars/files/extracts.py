@@ -54,6 +54,8 @@ def read_extract(source: Source, options: Options, folder: Path) -> Labelled:
         book = read_codebook(Path(layout).expanduser(), source.title)
     else:
         book = Codebook({name: CodebookEntry(place) for name, place in fields_of(layout).items()})
+    if options.keep_missing:
+        book = replace(book, variables={name: entry.with_missing_kept() for name, entry in book.variables.items()})
     variables = book.variables
     codes = {name: [*options.codes_of(name), *variable.missing_texts] for name, variable in variables.items()}
     source = as_utf8(source, replace(options, encoding=options.encoding or book.encoding).encoding, folder)

@@ -6,9 +6,10 @@ import codecs
 import math
 import mmap
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import polars as pl
 
@@ -20,7 +21,9 @@ from svypolars.files.moments import as_moments
 from svypolars.files.options import Options, option
 from svypolars.files.reads import noted
 from svypolars.files.sources import Source, check_unpacked, cut_short
+from svypolars.labels import ColumnLabels
 
+T = TypeVar("T")
 _READERS = {
     "xpt": "read_xport",
     "sas7bdat": "read_sas7bdat",
@@ -29,6 +32,7 @@ _READERS = {
     "por": "read_por",
 }
 _RECORD = 80
+_STATA_MISSING = 2_147_483_621
 _Column = tuple[pl.Series, Mapping[Any, str]]
 _Contents = tuple[list[_Column], list[str]]
 
@@ -109,6 +113,52 @@ def _column(values: pl.Series, labels: Mapping[Any, str], kind: str, about: Any,
     return as_moments(values, kind, about.original_variable_types.get(name) or ""), labels
 
 
+def _value_labels(about: Any, catalog: Any, given: Mapping[str, str]) -> Mapping[str, Mapping[Any, str]]:
+    """By column. `about` is the file's metadata, and `given` has any encoding."""
+    if catalog is None:
+        return about.variable_value_labels
+    readstat = require("pyreadstat", "files", "Reading a SAS catalog")
+    noted().places.add(catalog := Path(catalog).expanduser())
+    try:
+        sets = readstat.read_sas7bcat(str(catalog), output_format="dict", **given)[1].value_labels
+    except (readstat.ReadstatError, readstat.PyreadstatError) as error:
+        if _is_about_text(error):
+            raise
+        raise SurveyError(f"Cannot read the catalog {catalog}: {error}.") from error
+    return {name: sets[key] for name, key in about.variable_to_label.items() if key in sets}
+
+
+def _spans(about: Any, name: str) -> list[tuple[Any, Any]]:
+    """The least and greatest code of each range that SPSS calls missing."""
+    return [(span["lo"], span["hi"]) for span in about.missing_ranges.get(name, ())]
+
+
+def _special_codes(labels: Mapping[Any, str]) -> dict[str, int]:
+    """A number for each of the special values .a to .z that has a label. It is the one that Stata stores."""
+    letters = (code for code in labels if isinstance(code, str) and re.fullmatch("[a-zA-Z]", code))
+    return {letter: _STATA_MISSING + 1 + ord(letter.lower()) - ord("a") for letter in letters}
+
+
+def _with_special_values(
+    frame: pl.DataFrame, labels: Mapping[str, Mapping[Any, str]], read: Callable[..., Any]
+) -> tuple[pl.DataFrame, Mapping[str, Mapping[Any, str]]]:
+    """With numbers in place of nulls for the special values that have labels."""
+    numeric = (name for name, kind in frame.schema.items() if kind.is_numeric() or kind == pl.Null)
+    special = {name: codes for name in numeric if (codes := _special_codes(labels.get(name, {})))}
+    if not special:
+        return frame, labels
+    cells = read(output_format="dict", usecols=[*special], user_missing=True, disable_datetime_conversion=True)[0]
+    columns = []
+    for name, codes in special.items():
+        kind = pl.Float64 if frame.schema[name].is_float() else pl.Int64
+        kept = pl.Series([codes.get(cell) for cell in cells[name]], dtype=kind)
+        columns.append(frame.get_column(name).cast(kind).fill_null(kept))
+    numbered = {
+        name: {codes.get(code, code): text for code, text in labels[name].items()} for name, codes in special.items()
+    }
+    return frame.with_columns(columns), {**labels, **numbered}
+
+
 def _parsed(source: Source, kind: str, options: Options, encoding: str | None) -> _Contents:
     """The columns to read, their labels, and the names of all the columns."""
     readstat = require("pyreadstat", "files", f"Reading a {kind} file")
@@ -120,23 +170,17 @@ def _parsed(source: Source, kind: str, options: Options, encoding: str | None) -
     check_unpacked(source, max(whole.number_rows or 0, 0) * len(names))
     if kind == "xpt":
         _check_whole(source, sum(whole.variable_storage_width.values()))
-    given_columns = {"usecols": names} if options.columns else {}
+    given_columns: dict[str, Any] = {"usecols": names} if options.columns else {}
+    given_columns |= declared if options.keep_missing else {}
     frame, about = read(
         str(source.path), output_format="polars", disable_datetime_conversion=True, **given, **given_columns
     )
-    labels = about.variable_value_labels
-    if options.catalog is not None:
-        noted().places.add(catalog := Path(options.catalog).expanduser())
-        try:
-            sets = readstat.read_sas7bcat(str(catalog), output_format="dict", **given)[1].value_labels
-        except (readstat.ReadstatError, readstat.PyreadstatError) as error:
-            if _is_about_text(error):
-                raise
-            raise SurveyError(f"Cannot read the catalog {catalog}: {error}.") from error
-        labels = {name: sets[key] for name, key in about.variable_to_label.items() if key in sets}
+    labels = _value_labels(about, options.catalog, given)
+    if options.keep_missing and kind != "spss":
+        frame, labels = _with_special_values(frame, labels, partial(read, str(source.path), **given))
     columns = []
     for values in frame.get_columns():
-        spans = [(span["lo"], span["hi"]) for span in whole.missing_ranges.get(values.name, ())]
+        spans = [] if options.keep_missing else _spans(whole, values.name)
         valid = {
             code: label
             for code, label in labels.get(values.name, {}).items()
@@ -169,19 +213,20 @@ def _recoded(title: str, contents: _Contents) -> _Contents:
     ], [decoded.get(name, name) for name in names]
 
 
-def read_labelled(source: Source, kind: str, options: Options, folder: Path) -> Labelled:
-    """The whole file, or its `columns`, in memory."""
+def _in_any_encoding(
+    source: Source, kind: str, options: Options, parse: Callable[[str | None], T], recode: Callable[[str, T], T]
+) -> T:
+    """What `parse` gives in the declared encoding, or else what `recode` makes of its reading as Latin-1."""
     readstat = require("pyreadstat", "files", f"Reading a {kind} file")
     failures = (readstat.ReadstatError, readstat.PyreadstatError, ValueError, OverflowError, TypeError)
-    source = _member(source, options.table, folder) if kind == "xpt" else source
     _check_end(source, kind)
     try:
         try:
-            columns, names = _parsed(source, kind, options, options.encoding)
+            return parse(options.encoding)
         except failures as error:
             if options.encoding or kind == "por" or not _is_about_text(error):
                 raise
-            columns, names = _recoded(source.title, _parsed(source, kind, options, "latin-1"))
+            return recode(source.title, parse("latin-1"))
     except SurveyError:
         raise
     except failures as error:
@@ -191,5 +236,52 @@ def read_labelled(source: Source, kind: str, options: Options, folder: Path) -> 
             else "It may be cut short or damaged, so fetch it again."
         )
         raise SurveyError(f"Cannot read {source.title} in the format {kind!r}: {error}. {remedy}") from error
+
+
+def read_labelled(source: Source, kind: str, options: Options, folder: Path) -> Labelled:
+    """The whole file, or its `columns`, in memory."""
+    source = _member(source, options.table, folder) if kind == "xpt" else source
+    columns, names = _in_any_encoding(source, kind, options, partial(_parsed, source, kind, options), _recoded)
     rows = pl.DataFrame([values for values, _ in columns]).lazy()
     return Labelled(with_unread(rows, names), {values.name: labels for values, labels in columns if labels})
+
+
+def _described(source: Source, kind: str, catalog: Any, encoding: str | None) -> dict[str, ColumnLabels]:
+    read = getattr(require("pyreadstat", "files", f"Reading a {kind} file"), _READERS[kind])
+    given, declared = (
+        {"encoding": _iconv_name(encoding)} if encoding else {},
+        {"user_missing": True} if kind == "spss" else {},
+    )
+    about = read(str(source.path), metadataonly=True, output_format="dict", **given, **declared)[1]
+    labels, entries = _value_labels(about, catalog, given), {}
+    for name in about.column_names:
+        values, spans = labels.get(name, {}), _spans(about, name)
+        special = {} if about.readstat_variable_types.get(name) == "string" else _special_codes(values)
+        values = {special.get(code, code): text for code, text in values.items() if code == code}
+        entries[name] = ColumnLabels.of(about.column_names_to_labels.get(name), values, special.values(), spans)
+    return entries
+
+
+def _decoded(title: str, entries: dict[str, ColumnLabels]) -> dict[str, ColumnLabels]:
+    """As `_recoded`, for labels alone."""
+
+    def text(read: str) -> str:
+        return read if read.isascii() else decoded_text(title, read.encode("latin-1"))
+
+    return {
+        text(name): ColumnLabels.of(
+            text(entry.question or ""),
+            {text(code): text(label) for code, label in entry.values.items()},
+            map(text, entry.missing),
+            entry.missing_ranges,
+        )
+        for name, entry in entries.items()
+    }
+
+
+def labels_in(source: Source, kind: str, options: Options, folder: Path) -> dict[str, ColumnLabels]:
+    """What the file says of each column, without its rows. A SAS file's catalog may lie beside it."""
+    beside = (Path(source.title).with_suffix(".sas7bcat"), Path(source.title).with_name("formats.sas7bcat"))
+    catalog = options.catalog or (next(filter(Path.is_file, beside), None) if kind in ("xpt", "sas7bdat") else None)
+    source = _member(source, options.table, folder) if kind == "xpt" else source
+    return _in_any_encoding(source, kind, options, partial(_described, source, kind, catalog), _decoded)

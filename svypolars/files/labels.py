@@ -14,11 +14,7 @@ from svypolars.expressions.coding import level_label
 from svypolars.files.declared import numeric_codes, single_precision, without_codes
 from svypolars.files.notices import notice
 from svypolars.files.options import Options, option
-
-_NO_ANSWER = re.compile(
-    r"(?i)[\W\d]*(n\.?i\.?u|not in universe|missing|refus(ed|al)|(don.?t|do not|does ?n.t) know|dk|unknown|n/a|"
-    r"inap(plicable)?|no (answer|response)|not (applicable|ascertained|asked|reported|stated))\b"
-)
+from svypolars.labels import NO_ANSWER, ColumnLabels
 
 
 class Labelled(NamedTuple):
@@ -27,6 +23,8 @@ class Labelled(NamedTuple):
     rows: pl.LazyFrame
     labels: Mapping[str, Mapping[Any, str]]
     remarks: Mapping[str, Mapping[Any, str]] = {}
+    described: Mapping[str, ColumnLabels] = {}
+    """For a file whose labels cannot be read without its rows, all that it says of each column."""
 
 
 def _rank(code: Any) -> tuple[bool, Any, str]:
@@ -84,7 +82,7 @@ def _check_answers(wave: Labelled, enums: Container[str], options: Options) -> N
         is_settled = isinstance(options.null_values, Mapping) and options.null_values.get(name) in ([], ())
         if kind.is_numeric() and name not in enums and not is_settled and options.type_of(name) != pl.String:
             meanings = _kept(name, {**wave.remarks.get(name, {}), **wave.labels.get(name, {})}, kind, options)
-            if codes := {float(code): text for code, text in meanings.items() if _NO_ANSWER.match(text)}:
+            if codes := {float(code): text for code, text in meanings.items() if NO_ANSWER.match(text)}:
                 doubtful[name] = codes
     columns = {
         name: column.filter(column.cast(pl.Float64).is_in([*doubtful[name]]))
@@ -123,7 +121,7 @@ def with_labels(waves: Sequence[Labelled], options: Options) -> list[pl.LazyFram
                 levels = [texts[place][code] for code in values]
                 column = codes[place][name].replace_strict(values, levels, return_dtype=kind)
                 added[place][name] = (column if values else pl.lit(None, kind)).alias(name)
-    for wave, enums in zip(waves, added, strict=True):
+    for wave, enums in () if options.keep_missing else zip(waves, added, strict=True):
         _check_answers(wave, enums, options)
     return [
         wave.rows.with_columns(*enums.values()) if enums else wave.rows

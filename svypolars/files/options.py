@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from svypolars.errors import SurveyError, one_of
+from svypolars.errors import SurveyError, flag, one_of
 from svypolars.limits import whole
 
 TYPES: dict[str, pl.DataType] = {
@@ -28,12 +28,12 @@ _OWN_OPTIONS = {
     "duckdb": ("table", "query"),
     "excel": ("sheet", "skip_rows", "skip_footer", "decimal"),
     "xpt": ("encoding", "labels", "catalog", "table"),
-    "sas7bdat": ("encoding", "labels", "catalog"),
-    "stata": ("encoding", "labels"),
-    "spss": ("encoding", "labels"),
+    "sas7bdat": ("encoding", "labels", "catalog", "keep_missing"),
+    "stata": ("encoding", "labels", "keep_missing"),
+    "spss": ("encoding", "labels", "keep_missing"),
     "por": ("labels",),
-    "r": ("encoding", "labels", "table"),
-    "fixed": ("encoding", "labels", "layout", "skip_rows"),
+    "r": ("encoding", "labels", "table", "keep_missing"),
+    "fixed": ("encoding", "labels", "layout", "skip_rows", "keep_missing"),
 }
 FORMATS = tuple(_OWN_OPTIONS)
 _MOST_SKIPPED = 2_000_000_000
@@ -70,6 +70,7 @@ class Options:
     layout: Any = None
     date_format: str | None = None
     skip_footer: int | None = None
+    keep_missing: bool = False
 
     def __post_init__(self) -> None:
         if self.format is not None:
@@ -86,6 +87,7 @@ class Options:
             raise SurveyError(f"separator must be one ASCII character, such as ';' or a tab, not {separator!r}.")
         if self.table is not None and self.query is not None:
             raise SurveyError("Give a table or a query, not both.")
+        flag(self.keep_missing, "keep_missing")
         self._check_encoding()
         self._check_collections()
         dated = (self.type_of(name) in (pl.Date, pl.Datetime) for name in self.types or ())

@@ -15,6 +15,7 @@ from svypolars.files.moments import from_seconds
 from svypolars.files.notices import notice
 from svypolars.files.options import Options, option
 from svypolars.files.sources import Source
+from svypolars.labels import ColumnLabels
 
 if TYPE_CHECKING:
     from svypolars.files.r_objects import Objects
@@ -22,9 +23,11 @@ if TYPE_CHECKING:
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
 
 
-def _without_missing(values: pl.Series, vector: Any, objects: Objects) -> pl.Series:
+def _without_missing(values: pl.Series, vector: Any, objects: Objects, options: Options) -> pl.Series:
     """With nulls for NaN and for the codes that haven keeps as SPSS's missing values."""
     values = values.fill_nan(None) if values.dtype.is_float() else values
+    if options.keep_missing:
+        return values
     comparable = values.cast(pl.Float64) if values.dtype.is_numeric() else values
     if codes := objects.attribute(vector, "na_values"):
         is_listed = comparable.is_in(pl.Series(codes).cast(comparable.dtype, strict=False).implode())
@@ -44,7 +47,7 @@ def _column(name: str, vector: Any, objects: Objects, options: Options) -> pl.Se
     if "factor" in classes:
         levels = pl.Series(objects.attribute(vector, "levels"), dtype=pl.String)
         return levels.cast(pl.Enum(levels.drop_nulls().unique(maintain_order=True))).gather(values - 1)
-    values = _without_missing(values, vector, objects)
+    values = _without_missing(values, vector, objects, options)
     for kind, sort in (("Date", "date"), ("POSIXct", "moment"), ("difftime", "duration")):
         if kind in classes:
             units = objects.attribute(vector, "units") if kind == "difftime" else ["days" if kind == "Date" else "secs"]
@@ -56,13 +59,22 @@ def _column(name: str, vector: Any, objects: Objects, options: Options) -> pl.Se
     return values
 
 
-def _labels(vector: Any, objects: Objects) -> dict[Any, str]:
+def _labels(vector: Any, objects: Objects, options: Options) -> dict[Any, str]:
     """The label of each code that is not missing."""
     labelled = objects.named(vector.attributes).get("labels")
     if labelled is None or (codes := objects.values(labelled)) is None:
         return {}
-    pairs = zip(_without_missing(codes, vector, objects), objects.attribute(labelled, "names"), strict=False)
+    pairs = zip(_without_missing(codes, vector, objects, options), objects.attribute(labelled, "names"), strict=False)
     return {code: label for code, label in pairs if code is not None}
+
+
+def _described(vector: Any, question: str | None, objects: Objects) -> ColumnLabels:
+    """`question` is the wording that the data frame has for it, as the package foreign stores that."""
+    values, span = _labels(vector, objects, Options(keep_missing=True)), objects.attribute(vector, "na_range")
+    wording = next((text for text in objects.attribute(vector, "label") if isinstance(text, str)), question)
+    ranges = [(span[0], span[1])] if len(span) == 2 and not isinstance(span[0], str) else []
+    texts = {code: text for code, text in values.items() if text}
+    return ColumnLabels.of(wording, texts, objects.attribute(vector, "na_values"), ranges)
 
 
 def _frame(source: Source, options: Options) -> Labelled:
@@ -84,8 +96,11 @@ def _frame(source: Source, options: Options) -> Labelled:
         message = f"The columns {listing(others)} of {source.title} hold lists or matrices, and are left out."
         notice("list_columns", source.title, message)
     rows = pl.DataFrame([values.alias(name) for name, values in columns.items() if values is not None])
-    labels = {name: codes for name in rows.columns if (codes := _labels(vectors[name], objects))}
-    return Labelled(with_unread(rows.lazy(), [name for name in vectors if name not in others]), labels)
+    labels = {name: codes for name in rows.columns if (codes := _labels(vectors[name], objects, options))}
+    wordings = objects.attribute(frame, "variable.labels") or objects.attribute(frame, "var.labels")
+    questions = dict(zip(vectors, wordings, strict=True)) if len(wordings) == len(vectors) else {}
+    described = {name: _described(vectors[name], questions.get(name), objects) for name in rows.columns}
+    return Labelled(with_unread(rows.lazy(), [name for name in vectors if name not in others]), labels, {}, described)
 
 
 def read_r(source: Source, options: Options) -> Labelled:

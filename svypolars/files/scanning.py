@@ -70,7 +70,8 @@ def _read(place: Path, kind: str, sources: Sequence[Source], options: Options, f
 
 
 @contextlib.contextmanager
-def _reported(title: str) -> Iterator[None]:
+def reported(title: str) -> Iterator[None]:
+    """Turn a failure to read a file into a `SurveyError`."""
     try:
         yield
     except (OSError, pl.exceptions.PolarsError, pa.ArrowException) as error:
@@ -93,7 +94,7 @@ def scan_with(path: str, options: Options) -> pl.LazyFrame:
         raise SurveyError("sv.scan reads local files. For remote ones, pass pl.scan_parquet(...) or a DuckDB relation.")
     with (
         gathered_notices(),
-        _reported(path),
+        reported(path),
         tempfile.TemporaryDirectory(prefix="svypolars-", ignore_cleanup_errors=True) as name,
     ):
         folder, place = Path(name), Path(path).expanduser()
@@ -114,7 +115,7 @@ def scan_with(path: str, options: Options) -> pl.LazyFrame:
 def opened(path: str, options: Options) -> Iterator[Any]:
     """The data for a design: a DuckDB file's own relation, so that totals run there, or else a scan."""
     place = Path(path).expanduser()
-    with _reported(path):
+    with reported(path):
         in_database = place.is_file() and (options.format or format_of(Source(path, place))) == "duckdb"
     if in_database and not options.named_columns and options.null_values is None:
         from svypolars.files.databases import relation_in
@@ -146,6 +147,7 @@ def scan(
     layout: str | os.PathLike[str] | Mapping[str, Sequence[int]] | None = None,
     date_format: str | None = None,
     skip_footer: int | None = None,
+    keep_missing: bool = False,
 ) -> pl.LazyFrame:
     """A lazy frame from a file, a folder, a glob, or "-" for standard input. Options are needed only when asked for.
 
@@ -172,6 +174,7 @@ def scan(
         layout: For fixed width, a DDI codebook, or by column its first and last position and any implied decimals.
         date_format: How the columns of type "date" are written, such as "%d/%m/%Y".
         skip_footer: The number of rows to drop at the end, such as totals.
+        keep_missing: Keep the codes that the file itself declares missing, so that `with_labels` can keep some.
 
     Example:
         sv.scan("data/nhanes.csv", types={"race": "text"})
@@ -195,5 +198,6 @@ def scan(
         layout,
         date_format,
         skip_footer,
+        keep_missing,
     )
     return scan_with(os.fspath(path), options)

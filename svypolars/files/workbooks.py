@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import zipfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 from svypolars.errors import SurveyError, listing, one_of, require
 from svypolars.files.delimited import TextTable
 from svypolars.files.options import Options, option
-from svypolars.files.records import regular_copy
+from svypolars.files.records import SAMPLE_RECORDS, regular_copy
 from svypolars.files.sources import Source
 
 _ALWAYS_READ = 20_000_000
@@ -45,7 +47,7 @@ def _check_extent(source: Source) -> None:
                 )
 
 
-def read_sheet(source: Source, options: Options, folder: Path) -> TextTable:
+def _records(source: Source, options: Options) -> Iterator[list[str]]:
     """The named or numbered sheet, or the only one that has cells."""
     calamine = require("python_calamine", "files", "Reading a workbook")
     try:
@@ -64,5 +66,14 @@ def read_sheet(source: Source, options: Options, folder: Path) -> TextTable:
     except (calamine.CalamineError, zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
         raise SurveyError(f"Cannot read {source.title} as a workbook. It may be cut short: {error}") from error
     margin = min((next((at for at, cell in enumerate(row) if cell != ""), len(row)) for row in rows), default=0)
-    records = ([_cell(value, options.decimal or ".") for value in row[margin:]] for row in rows)
-    return TextTable(regular_copy(source, enumerate(records, 1), options, folder))
+    return ([_cell(value, options.decimal or ".") for value in row[margin:]] for row in rows)
+
+
+def sheet_records(source: Source, options: Options) -> list[list[str]]:
+    """A sheet's first rows as they are written, with any header rows."""
+    return [*itertools.islice(_records(source, options), SAMPLE_RECORDS)]
+
+
+def read_sheet(source: Source, options: Options, folder: Path) -> TextTable:
+    """A sheet as a regular text file."""
+    return TextTable(regular_copy(source, enumerate(_records(source, options), 1), options, folder))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -15,6 +15,7 @@ from svypolars.errors import SurveyError, held_warnings, listing, warn, warn_aga
 from svypolars.inference.arrays import Array
 from svypolars.inference.hypothesis_test import HypothesisTest
 from svypolars.inference.results import Part, Result, with_groups
+from svypolars.labels import NO_LABELS, Labels
 
 T = TypeVar("T")
 R = TypeVar("R", bound=Result)
@@ -34,6 +35,8 @@ class Groups:
     grouping: Array | None = None
     further: int = 0
     """How many of the last columns only split the groups further, and have no bit."""
+    labels: Labels = NO_LABELS
+    """Those of the columns, whose words take the place of their codes in a table."""
 
     @classmethod
     def of_set(cls, columns: Mapping[str, pl.Series], kinds: Mapping[str, pl.DataType], size: int) -> Groups:
@@ -52,7 +55,7 @@ class Groups:
             for each in zip(*(part.columns for part in parts), strict=True)
         ]
         groupings = [part.grouping for part in parts if part.grouping is not None]
-        return cls(columns, np.concatenate(groupings) if groupings else None, parts[0].further)
+        return cls(columns, np.concatenate(groupings) if groupings else None, parts[0].further, parts[0].labels)
 
     def take(self, places: Array) -> Groups:
         """The entries at these positions."""
@@ -60,12 +63,18 @@ class Groups:
             [column[places] for column in self.columns],
             None if self.grouping is None else self.grouping[places],
             self.further,
+            self.labels,
         )
 
     def split_by(self, columns: Sequence[pl.Series]) -> Groups:
         """With further columns. A group column that is named like one of them gets the suffix `_group`."""
         named = with_groups({column.name: column for column in self.columns}, pl.DataFrame(columns)).get_columns()
-        return Groups(named, self.grouping, len(columns))
+        sources = {new.name: old.name for new, old in zip(named, self.columns, strict=False)}
+        return Groups(named, self.grouping, len(columns), self.labels._following(sources))
+
+    def worded(self, labels: Labels) -> Groups:
+        """The same groups, to be shown in the words of some labels. Their keys stay codes."""
+        return replace(self, labels=labels) if labels else self
 
     @cached_property
     def rolled_up(self) -> Array:
@@ -99,7 +108,7 @@ class Groups:
             # A user's column of that name gives way, as a group column does.
             bits = pl.Series(GROUPING, self.grouping, pl.Int64).to_frame()
             frame = with_groups({column.name: column for column in frame.get_columns()}, bits)
-        return with_groups({column.name: column for column in self.columns}, frame)
+        return with_groups({column.name: self.labels._series(column) for column in self.columns}, frame)
 
     def stack(self, tables: Mapping[int, pl.DataFrame]) -> pl.DataFrame:
         """Each entry's table. An entry without one has a row of nulls."""
@@ -161,7 +170,10 @@ class Grouped(Result, Generic[R]):
         return len(self._results)
 
     def __getitem__(self, key: Any) -> R:
-        if key not in (keys := self.keys()):
+        if key not in (keys := self.keys()) and self._groups.labels:
+            words = Groups([*map(self._groups.labels._series, self._groups.columns)], self._groups.grouping).keys
+            key = self._groups.keys[words.index(key)] if key in words else key
+        if key not in keys:
             raise SurveyError(f"There is no result for group {key!r}. The groups that have one are {listing(keys)}.")
         return [*self._results.values()][keys.index(key)]
 
@@ -215,12 +227,13 @@ class GroupedTest(Grouped[HypothesisTest]):
 
     def _heading(self) -> str:
         groups = listing(column.name for column in self._groups.columns)
-        return f"{next(iter(self._results.values()))._title}, within each group of {groups}"
+        return f"{next(iter(self._results.values()))._worded_title}, within each group of {groups}"
 
     def _parts(self) -> list[Part]:
         rows = self._groups.each({place: test._verdict for place, test in self._results.items()}, "test")
         return [
             self._heading(),
             self._groups.stack(rows),
+            *self._groups.labels._legend(column.name for column in self._groups.columns),
             "components() has the estimates, and tidy() the other procedures.",
         ]

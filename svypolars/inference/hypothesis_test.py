@@ -16,8 +16,9 @@ from svypolars.inference.intervals import standard_errors
 from svypolars.inference.leave_out import through
 from svypolars.inference.pooling import reduced_df, rubin
 from svypolars.inference.procedures import PROCEDURES, DoesNotApplyError, Hypothesis, Outcome, Perturbed, Procedure
-from svypolars.inference.results import Part, Result, table, text_of
+from svypolars.inference.results import Part, Result, in_words, table, text_of
 from svypolars.inference.vector import Estimated
+from svypolars.labels import NO_LABELS, Labels
 
 
 def no_perturbation(reason: str) -> Callable[[], Perturbed]:
@@ -143,6 +144,11 @@ class HypothesisTest(Result):
     """What the hypothesis says that they are."""
     _components: Estimated | None = None
     """With imputations, θ as a pooled vector."""
+    _labels: Labels = NO_LABELS
+
+    @property
+    def _worded_title(self) -> str:
+        return self._labels._in_names(self._title)
 
     def _pooled(self, imputations: Sequence[Self]) -> Self:
         tests = [own._hypothesis for own in imputations]
@@ -194,7 +200,8 @@ class HypothesisTest(Result):
         h = self._hypothesis
         errors, fmi = standard_errors(np.diag(h.vcov)), {"fmi": self._components.fmi} if self._components else {}
         errors = errors if h.df > 0 else errors * np.nan
-        return table({"term": list(h.terms), "estimate": h.theta, "std_error": errors, **self._beside, **fmi})
+        numbers = table({"term": list(h.terms), "estimate": h.theta, "std_error": errors, **self._beside, **fmi})
+        return self._labels._beside_terms(numbers)
 
     def tidy(self, methods: Procedure | Sequence[Procedure] | None = None) -> pl.DataFrame:
         """A row for each procedure.
@@ -253,14 +260,15 @@ class HypothesisTest(Result):
         )
         verdict = "No p-value" if p is None else f"p = {p:.2g}" if p < 0.001 else f"p = {p:.3g}"
         return [
-            self._title,
-            shown,
+            self._worded_title,
+            in_words(shown, self._labels),
             f"{verdict}, by {_IN_WORDS[self.recommended]}, which allows for the design\n"
             f"{h.q} constraint(s), {self.n:,} rows, {round(h.f, 1):g} design degrees of freedom",
         ]
 
     def _parts(self) -> list[Part]:
-        return [*self._summary(), "tidy() has the other procedures."]
+        legend = self._labels._legend_of([self._title, *self._hypothesis.terms])
+        return [*self._summary(), *legend, "tidy() has the other procedures."]
 
     def _heading(self) -> str:
         return text_of(self._summary()) + "\n"

@@ -11,6 +11,7 @@ import polars as pl
 
 from svypolars.errors import SurveyError
 from svypolars.inference.arrays import Array
+from svypolars.labels import LABEL, Labels
 
 _MOST_ROWS = 60
 
@@ -99,6 +100,14 @@ def html_of(parts: Iterable[Part]) -> str:
         for part in _shortened(parts)
     )
     return f"<div>{''.join(pieces)}</div>"
+
+
+def in_words(frame: pl.DataFrame, labels: Labels) -> pl.DataFrame:
+    """A table of coefficients or of tested values as it is printed, with words for the codes in their names."""
+    if not labels:
+        return frame
+    terms = pl.Series("term", [term and labels._in_names(term) for term in frame["term"]], pl.String)
+    return frame.with_columns(terms).drop(LABEL, strict=False)
 
 
 class Result(ABC):

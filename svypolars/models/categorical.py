@@ -137,7 +137,8 @@ class CategoricalFit(Regression):
             gradient = np.array([model.chained(batch, slopes[:, level]) for level in range(count)])
         gradient = gradient.transpose(2, 0, 1).reshape(-1, model.size)
         found = predictions(self._working, values.T.ravel(), gradient, link, np.repeat(complete, count), confidence)
-        rows, levels = np.repeat(np.arange(batch.size), count), pl.Series("level", self.levels * batch.size, pl.String)
+        words = [word for _, word in model.levels.worded()]
+        rows, levels = np.repeat(np.arange(batch.size), count), pl.Series("level", words * batch.size, pl.String)
         # A level at its peak does not move with the others at first order, but is no better known than they are.
         unknown = (np.isnan(found.vector.vcov) & np.isfinite(found.vector.values)).reshape(-1, count).any(axis=1)
         vector = replace(found.vector, vcov=np.where(np.repeat(unknown, count), np.nan, found.vector.vcov))

@@ -76,7 +76,7 @@ class MultinomialRequest(CategoricalRequest):
         return "Odds ratio"
 
     def modelled(self, levels: Sequence[Factor]) -> str:
-        return f"Log odds against {levels[0].labelled()[0][1]!r}"
+        return f"Log odds against {levels[0].worded()[0][1]!r}"
 
     def model(self, frame: Frame, domain: Domain, factors: Mapping[str, Factor]) -> Multinomial:
         found, columns, offset = self.levels_of(frame, domain), self.terms[0].columns(factors), self.terms[0].offset

@@ -124,7 +124,7 @@ class OrdinalRequest(CategoricalRequest):
         return RATIOS.get(self.link)
 
     def modelled(self, levels: Sequence[Factor]) -> str:
-        order = listing((label for _, label in levels[0].labelled()), 12, quoted=False)
+        order = listing((label for _, label in levels[0].worded()), 12, quoted=False)
         return f"Models the probability of later levels of {levels[0].variable.label}, in the order {order}"
 
     def model(self, frame: Frame, domain: Domain, factors: Mapping[str, Factor]) -> Ordinal:

@@ -15,6 +15,7 @@ from svypolars.expressions.columns import HIDDEN, Columns, RowExpression, Sql
 from svypolars.expressions.tree import TRUE, Expr, all_of, compare
 from svypolars.imputations.imputed import Imputed
 from svypolars.inference.arrays import Array
+from svypolars.labels import NO_LABELS, Labels
 
 ROW_NUMBER = HIDDEN + "row"
 SUPERPOPULATION = ("superpopulation", "superpopulation_approx", "scott_wild")
@@ -125,6 +126,7 @@ class Sample:
     standard: Standard | None = None
     titles: Mapping[str, str] = field(default_factory=dict)
     coded: frozenset[str] = frozenset()
+    labels: Labels = NO_LABELS
     solved: dict[str, Any] = field(default_factory=dict)
     """Layout and weights that were worked out for rows held in memory, shared by samples that differ in neither."""
 
@@ -134,7 +136,7 @@ class Sample:
     @property
     def columns(self) -> Columns:
         """The engine's columns."""
-        return Columns(self.engine.columns.types, self.titles, self._spread, self.coded)
+        return Columns(self.engine.columns.types, self.titles, self._spread, self.coded, self.labels)
 
     def _spread(self, condition: Expr) -> RowSpread:
         name = self.structure.weights
@@ -248,4 +250,16 @@ class Sample:
     def with_columns(self, named: Mapping[str, pl.Expr | Sql | Expr]) -> Sample:
         """The sample with columns added or replaced, other than those that the design stands on."""
         self.check_unfixed(named)
-        return replace(self, engine=self.engine.with_columns(named), coded=self.coded - named.keys()) if named else self
+        if not named:
+            return self
+        labels = self.labels._following({name: _copied(value) for name, value in named.items()})
+        return replace(self, engine=self.engine.with_columns(named), coded=self.coded - named.keys(), labels=labels)
+
+
+def _copied(value: pl.Expr | Sql | Expr) -> str | None:
+    """The column that an expression only copies, if it does."""
+    if isinstance(value, pl.Expr):
+        return value.meta.root_names()[0] if value.meta.undo_aliases().meta.is_column() else None
+    if isinstance(value, Sql):
+        return value.text.strip().strip('"')
+    return value.value if value.op == "column" else None

@@ -29,6 +29,7 @@ OWNERS = [
     sv.GroupedFit,
     sv.GroupedTest,
     sv.Statistic,
+    sv.Labels,
     sv.CrossTab,
     sv.SummaryTable,
     sv.RegressionTable,
@@ -112,7 +113,7 @@ METHODS = {
         "Testing",
     )
     and name.partition(".")[2]
-    not in ("frame", "explain", "describe", "group_by", "rollup", "cube", "grouping_sets", "qcut")
+    not in ("frame", "explain", "describe", "group_by", "rollup", "cube", "grouping_sets", "qcut", "with_labels")
 } | {"semiparametric": 'd.semiparametric("b ~ x", selection=sv.ByAnyCase())'}
 ROWS = DATA.with_columns(
     e=pl.int_range(pl.len()) % 4, p=0.2 + 0.4 * pl.col("c"), certain=pl.when(pl.col("h") < 2).then(2).otherwise(9)

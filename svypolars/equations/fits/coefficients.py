@@ -27,7 +27,9 @@ from svypolars.expressions.tree import KeyTable, is_shipping
 from svypolars.imputations.pooling import pooled_rows
 from svypolars.inference.arrays import Array
 from svypolars.inference.pooling import mean_columns
+from svypolars.inference.results import Part, in_words
 from svypolars.inference.vector import Estimated
+from svypolars.labels import LABEL, Labels
 from svypolars.limits import Confidence
 from svypolars.survey.resolve import resolve
 from svypolars.survey.survey import Survey
@@ -215,7 +217,39 @@ class Coefficients(Pooling):
         Example:
             d.glm("b ~ x", family="binomial").tidy(exponentiate=True)
         """
-        return labelled(self._coefficients[0], self._vector.tidy(confidence, exponentiate))
+        return self._worded(labelled(self._coefficients[0], self._vector.tidy(confidence, exponentiate)))
+
+    @property
+    def _labels(self) -> Labels:
+        """Those of the design's columns."""
+        return self._ordinary[0]._survey.columns.labels
+
+    @property
+    def _response(self) -> str | None:
+        """The column whose codes are the `level` of a result, if the response is one."""
+        values = [response.value for response in self._request.responses]
+        return values[0].value if len(values) == 1 and values[0].op == "column" else None
+
+    def _worded(self, table: pl.DataFrame) -> pl.DataFrame:
+        """A table of coefficients with the words of any labels. `term` stays the name that other methods take."""
+        if not (labels := self._labels):
+            return table
+        if "level" in table.columns:
+            table = table.with_columns(labels._levels([self._response] * table.height, table["level"]))
+        words = [*labels._of(self._response).words.items()][:50]
+        thresholds = {f"{a}|{b}": f"{first}|{second}" for a, first in words for b, second in words}
+        return labels._beside_terms(table).with_columns(pl.col(LABEL).replace(thresholds))
+
+    def _printed(self, table: pl.DataFrame) -> list[Part]:
+        """A table from `_worded`, with the words among its terms, and then the wording of the model's columns."""
+        if not (labels := self._labels):
+            return [table]
+        is_threshold = pl.col("term").str.contains("|", literal=True) & ~pl.col("term").is_in([*labels._columns])
+        table = table.with_columns(term=pl.when(is_threshold).then(LABEL).otherwise("term"))
+        return [in_words(table, labels), *labels._legend_of([self.formula.replace("'", '"')])]
+
+    def _parts(self) -> list[Part]:
+        return [self._heading(), *self._printed(self.tidy())]
 
     @classmethod
     def _counts(cls, solution: Solution) -> dict[str, float]:

@@ -76,7 +76,8 @@ class Fit(Coefficients):
             return _wald_statistic(betas @ rows.T - constraints.null, rows, naive_covariance(solution, sums))
 
         title = f"Wald test of {listing(constraints.names, quoted=False)}{self._for_event}"
-        return HypothesisTest(title, self._wald(constraints, statistic), solution.domain.n, _null=constraints.null)
+        test = self._wald(constraints, statistic)
+        return HypothesisTest(title, test, solution.domain.n, _null=constraints.null, _labels=self._labels)
 
     def lr_test(self, terms: Hypotheses, *, null: Null = None) -> HypothesisTest:
         """Test terms that are in the model by the difference in deviance, with the Wald test's design effects.
@@ -103,7 +104,7 @@ class Fit(Coefficients):
         if full.model.model_based:  # The statistic needs no correction, so every procedure but Bonferroni's uses it.
             test = replace(test, white=np.full(test.q, np.sqrt(test.statistic / test.q)), white_vcov=np.eye(test.q))
         title = f"Likelihood-ratio test of {listing(constraints.names, quoted=False)}{self._for_event}"
-        return HypothesisTest(title, test, full.domain.n, _null=constraints.null)
+        return HypothesisTest(title, test, full.domain.n, _null=constraints.null, _labels=self._labels)
 
     @pools_itself
     def anova(self, *, test: TermTest = "wald") -> pl.DataFrame:
@@ -157,8 +158,8 @@ class Fit(Coefficients):
         back = np.linalg.pinv(score.slopes * np.outer(scale, scale)) * np.outer(scale, scale)
         held = np.array([null[name] for name in test.terms])
         shown = Estimated(test.terms, held + back @ test.theta, mapped(back, test.vcov), test.df)
-        title += self._for_event
-        return HypothesisTest(title, test, score.restriction.null.domain.n, {}, "one-step estimate", shown, held)
+        title, n = title + self._for_event, score.restriction.null.domain.n
+        return HypothesisTest(title, test, n, {}, "one-step estimate", shown, held, _labels=self._labels)
 
     @staticmethod
     def _checked_refit(refit: Refit | None) -> Refit | None:

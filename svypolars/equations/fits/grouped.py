@@ -27,6 +27,7 @@ from svypolars.estimates.results import Estimates
 from svypolars.imputations.loop import on_imputations
 from svypolars.inference.arrays import Array
 from svypolars.inference.grouped import Grouped, Groups
+from svypolars.inference.results import Part
 from svypolars.inference.vector import Estimated
 from svypolars.limits import Confidence, confidence_level
 from svypolars.survey.groups import each_set, groups_of
@@ -135,7 +136,16 @@ class GroupedFit(Grouped[F]):
             for name in next(filter(None, labels), ["term"])
         }
         rows = np.repeat(np.arange(len(vectors)), [len(vector.values) for vector in vectors])
-        return self._groups.take(rows).beside(labelled(columns, stacked.tidy(confidence, exponentiate)))
+        table, first = (
+            labelled(columns, stacked.tidy(confidence, exponentiate)),
+            next(iter(self._results.values()), None),
+        )
+        return self._groups.take(rows).beside(first._worded(table) if first else table)
+
+    def _parts(self) -> list[Part]:
+        table, first = self.tidy(), next(iter(self._results.values()), None)
+        legend = self._groups.labels._legend(column.name for column in self._groups.columns)
+        return [self._heading(), *(first._printed(table) if first else [table]), *legend]
 
     def glance(self) -> pl.DataFrame:
         """A row for each group.
@@ -241,4 +251,4 @@ def fit_by_group(survey: Survey, request: Specification, kind: type[F]) -> Group
         warn_of_losses(fitted.solution, f" in group {groups.names([place])}")
     sizes = np.array([(domain.n, domain.df) for frame in frames for domain in frame.domains])[order]
     fits = {place: kind(_request=request, _fitted=fitted) for place, fitted in members.items()}
-    return GroupedFit(groups, fits, request, sizes)
+    return GroupedFit(groups.worded(survey.sample.labels), fits, request, sizes)

@@ -230,7 +230,9 @@ def averaged(parts: Sequence[Averages], confidence: float, groups: Groups | None
     rows = (groups or Groups(())).take(np.repeat(np.arange(len(parts)), [len(part.values) for part in parts]))
     title = {"margin": "Predictive margins", "slope": "Average slopes"}[statistic]
     title = f"{title} of {first.fit.formula}{first.fit._for_event},"
-    return Estimates(rows.split_by(keys), frame, vector, confidence, title, pl.DataFrame({"scale": [scale] * len(df)}))
+    labels = first.fit._labels._following({f"{name}_set": name for name in first.by})
+    facts, rows = pl.DataFrame({"scale": [scale] * len(df)}), rows.worded(labels).split_by(keys)
+    return Estimates(rows, frame, vector, confidence, title, facts, first.fit._response or "")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
