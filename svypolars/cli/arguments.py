@@ -9,6 +9,7 @@ from svypolars.version import __version__
 
 EXIT_CODES = (
     "exit codes: 0 done; 1 the data cannot give an answer; 2 wrong flags or job file; 3 an output could not be written"
+    "; 4 a warning, under --fail-on-warning"
 )
 COMMANDS = {
     "estimate, ratio-mean": "means, totals, ratios, proportions, quantiles, inequality and survival curves",
@@ -31,7 +32,7 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         "svypolars",
         description=f"Statistical inference for complex surveys.\n\ncommands:\n{listed}",
-        epilog=EXIT_CODES.replace("; 2", ";\n2"),
+        epilog=EXIT_CODES.replace("; 2", ";\n2").replace("; 4", ";\n4"),
         allow_abbrev=False,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

@@ -6,17 +6,20 @@ import argparse
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from svypolars.cli.analyses import METHODS
 from svypolars.cli.arguments import EXIT_CODES, parser
-from svypolars.cli.flags import Section, add_files, section_of
+from svypolars.cli.flags import Section, add_files, add_supervision, section_of
 from svypolars.cli.jobs import FORMAT_VERSION, job_of, read_job
 from svypolars.cli.keys import FLAG, Keys, Kind, only
+from svypolars.cli.record import Record
 from svypolars.cli.running import run
+from svypolars.cli.secrets import masked
 from svypolars.cli.steps import DESIGN_KEYS, STEPS
 from svypolars.engines.base import listing_of, tracing
 from svypolars.errors import JobError, listing, suggestion
+from svypolars.warning_codes import WarningCode
 
 # Every method that works on a design is a command. One that works on a fit is a flag of that fit's command.
 ON_DESIGN = [name for name, method in METHODS.items() if not method.fits and name != "frame"]
@@ -84,6 +87,10 @@ def flags_of(name: str) -> argparse.ArgumentParser:
     if method == "run":
         command.add_argument("job", metavar="JOB", help="a TOML file")
         command.add_argument("--check", action="store_true", help="check the job and its columns, and compute nothing")
+        command.add_argument(
+            "--set", action="append", default=[], metavar="NAME=VALUE", help="give one of the job's parameters a value"
+        )
+        add_supervision(command)
         return command
     if method == "score_test":
         model = {key: kind for key, kind in METHODS["glm"].keys.items() if key not in _SHOWING}
@@ -95,6 +102,7 @@ def flags_of(name: str) -> argparse.ArgumentParser:
         _add_uses(command, method)
     _add_design(command)
     add_files(command)
+    add_supervision(command)
     return command
 
 
@@ -139,7 +147,7 @@ def _analyses(command: str, flags: argparse.Namespace) -> dict[str, Any]:
     )
     if flags.output and flags.format:
         raise JobError("The output's name decides its format, so leave out --format.")
-    given = {"output": flags.output, "table": flags.output_table, "format": flags.format}
+    given = {"output": flags.output, "table": flags.output_table, "format": flags.format, "partition": flags.partition}
     output = {key: value for key, value in given.items() if value is not None}
     if method == "score_test":
         fit, use = "glm", method
@@ -158,16 +166,36 @@ def _analyses(command: str, flags: argparse.Namespace) -> dict[str, Any]:
     }
 
 
-def carry_out(command: str, flags: argparse.Namespace) -> None:
-    """Do what the flags say."""
+def record_of(flags: argparse.Namespace) -> Record:
+    """An empty record of the run that the flags ask for."""
+    report = None if flags.report is None else Path(flags.report).expanduser()
+    return Record(report, flags.fail_on_warning, flags.allow_warning, checked_only=getattr(flags, "check", False))
+
+
+def _settings(texts: list[str]) -> dict[str, str]:
+    settings: dict[str, str] = {}
+    for name, mark, value in (text.partition("=") for text in texts):
+        if not mark:  # it may be a bare secret, and so is not repeated
+            raise JobError("Write each --set as NAME=VALUE.")
+        if settings.setdefault(name, value) != value:
+            raise JobError(f"--set gives {name!r} two values. Write a list as {name}=A,B.")
+    return settings
+
+
+def carry_out(command: str, flags: argparse.Namespace, record: Record) -> None:
+    """Do what the flags say, and note it in `record`."""
+    for code in set(flags.allow_warning) - set(get_args(WarningCode)):
+        raise JobError(f"--allow-warning: no warning has the code {code!r}. {suggestion(code, get_args(WarningCode))}")
+    if flags.allow_warning and not flags.fail_on_warning:
+        raise JobError("--allow-warning needs --fail-on-warning.")
     if command == "run":
-        run(read_job(Path(flags.job)), check_only=flags.check)
+        run(read_job(Path(flags.job), _settings(flags.set)), record)
         return
     document = {"version": FORMAT_VERSION, "input": _input(flags), "analyses": _analyses(command, flags)}
     job = job_of(document | _design_and_steps(flags), Path(), from_file=False)
     if not flags.explain:
-        run(job)
+        run(job, record)
         return
     with tracing() as queries:
-        run(job)
-    print(listing_of(queries), file=sys.stderr)
+        run(job, record)
+    print(masked(listing_of(queries)), file=sys.stderr)

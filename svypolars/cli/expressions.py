@@ -9,6 +9,7 @@ from typing import Any
 from svypolars.cli.keys import TEXT, as_list
 from svypolars.designs.design import Design
 from svypolars.expressions.columns import RowExpression, sql
+from svypolars.expressions.templates import Filled
 
 # Text without an operator or a keyword is a name, so that a misspelt one is answered with the nearest.
 _HAS_OPERATOR = re.compile(r"[-+*/%=<>(|]|::|\b(is|in|not|and|or|between|like|case)\s", re.IGNORECASE)
@@ -23,8 +24,12 @@ EXPRESSION = replace(TEXT, convert=lambda text, _: _Undecided(text))
 
 
 def name_or_sql(text: str, design: Design) -> RowExpression:
-    """The text itself if it names a column, or looks like a name; otherwise the SQL that it holds."""
-    return text if text in design._sample.columns.types or not _HAS_OPERATOR.search(text) else sql(text)
+    """The text itself if it names a column, or looks like a name; otherwise the SQL that it holds.
+
+    A parameter's value never makes SQL of a name.
+    """
+    written = text.outline if isinstance(text, Filled) else text
+    return text if text in design._sample.columns.types or not _HAS_OPERATOR.search(written) else sql(text)
 
 
 def decided(value: Any, design: Design) -> Any:

@@ -13,21 +13,34 @@ from typing import Any
 from svypolars.cli.keys import Keys, Kind, as_list
 
 
-def _names(text: str) -> list[str]:
+def names_between_commas(text: str) -> list[str]:
     """Names between commas. One that has a comma goes in double quotes."""
     return next(csv.reader([text.replace("\n", " ")], skipinitialspace=True), [])
 
 
 def _pairs(text: str) -> list[tuple[str, str]]:
-    if not all("=" in item for item in _names(text)):
+    if not all("=" in item for item in names_between_commas(text)):
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
-    return [(name, value) for name, _, value in (item.rpartition("=") for item in _names(text))]
+    return [(name, value) for name, _, value in (item.rpartition("=") for item in names_between_commas(text))]
 
 
 def _number(text: str) -> str | float:
     with contextlib.suppress(ValueError):
         return int(text) if re.fullmatch(r"[-+]?\d+", text) else float(text)
     return text
+
+
+def _partition(text: str) -> dict[str, str | int]:
+    """One pair. Digits are a number unless that would lose a leading zero."""
+    name, mark, value = text.partition("=")
+    if not mark:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
+    return {name: int(value) if re.fullmatch(r"0|-?[1-9][0-9]{0,17}", value) else value}
+
+
+class _Merged(argparse.Action):
+    def __call__(self, _: Any, flags: argparse.Namespace, pairs: Any, option_string: str | None = None) -> None:
+        setattr(flags, self.dest, (getattr(flags, self.dest) or {}) | pairs)
 
 
 def _readings(text: str, kind: Kind) -> Iterator[Any]:
@@ -37,7 +50,7 @@ def _readings(text: str, kind: Kind) -> Iterator[Any]:
             yield tomllib.loads(f"value = {text}")["value"]
     if kind.has_commas or text.startswith("^") or not any(map(kind.accepts, ([text], 1, {}))):
         yield from (text, [text])
-    items = _names(text)
+    items = names_between_commas(text)
     with contextlib.suppress(argparse.ArgumentTypeError):
         yield {name: _number(value) for name, value in _pairs(text)}
     yield [item.split("/") for item in items] if "/" in text else None
@@ -105,7 +118,7 @@ def add_files(command: argparse.ArgumentParser) -> None:
     """The input and the output."""
     command.add_argument("file", metavar="FILE", help="a file, a folder, a quoted glob, or - for standard input")
     section = Section(command, "input", "input (needed only when a message asks)")
-    listed = {"action": "extend", "type": _names}
+    listed = {"action": "extend", "type": names_between_commas}
     options: list[tuple[str, str, str, Mapping[str, Any]]] = [
         ("input-format", "FORMAT", "csv, tsv, parquet, arrow, duckdb, excel, xpt, sas7bdat, stata, spss", {}),
         ("separator", "CHAR", "the character between fields, or 'tab'", {}),
@@ -135,4 +148,30 @@ def add_files(command: argparse.ArgumentParser) -> None:
         "--output", "-o", metavar="FILE", help="write .parquet, .arrow, .csv, .json, .duckdb, .xlsx, .html or .tex"
     )
     group.add_argument("--output-table", metavar="NAME", help="the table to replace in a DuckDB output")
+    group.add_argument(
+        "--partition",
+        metavar="NAME=VALUE",
+        type=_partition,
+        action=_Merged,
+        help="replace only this part of the output",
+    )
     group.add_argument("--explain", action="store_true", help="print each pass's SQL or plan to standard error")
+
+
+def add_supervision(command: argparse.ArgumentParser) -> None:
+    """What a scheduler needs to tell how a run went."""
+    group = command.add_argument_group("scheduled runs")
+    group.add_argument(
+        "--report", metavar="FILE", help="write the run's inputs, row counts, timings, outputs and warnings as JSON"
+    )
+    group.add_argument(
+        "--fail-on-warning", action="store_true", help="after any warning, write no output and exit with 4"
+    )
+    group.add_argument(
+        "--allow-warning",
+        metavar="CODES",
+        action="extend",
+        type=names_between_commas,
+        default=[],
+        help="the codes of warnings that do not fail the run",
+    )

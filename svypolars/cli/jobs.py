@@ -12,6 +12,7 @@ from typing import Any
 
 from svypolars.cli.analyses import METHODS, Table
 from svypolars.cli.keys import (
+    DATE,
     FLAG,
     TABLE,
     TEXT,
@@ -27,11 +28,13 @@ from svypolars.cli.keys import (
     some,
     table_of,
 )
+from svypolars.cli.parameters import Filler, Parameter, parameters_of
 from svypolars.cli.signatures import LABEL
 from svypolars.cli.steps import DESIGN_KEYS, SQL, STEPS, design_faults
 from svypolars.errors import JobError, SurveyError, listing, suggestion
 from svypolars.files.options import Options
 from svypolars.files.reads import Reads
+from svypolars.files.replacing import Partition, partition_file
 from svypolars.files.writing import SUFFIXES
 from svypolars.tables.formats import FORMATS
 
@@ -47,9 +50,17 @@ def _check_path(text: str, suffixes: Sequence[str] = ()) -> None:
         raise SurveyError(f"The name {text!r} must end in one of {listing(suffixes, 12, quoted=False)}.")
 
 
+def _check_partition(partition: Partition) -> None:
+    if not all(str(part).strip() for pair in partition.items() for part in pair):
+        raise SurveyError("No name or value may be empty.")
+
+
 _PATH = checked(TEXT, _check_path)
+_PARTITION = checked(table_of(TEXT | WHOLE | FLAG | DATE), _check_partition)
 _TOP: Keys = {
     "version": needed(WHOLE),
+    "parameters": TABLE,
+    "partition": _PARTITION,
     "input": needed(TABLE),
     "design": TABLE,
     "steps": list_of(TABLE),
@@ -73,6 +84,7 @@ _INPUT: Keys = {
 _OUTPUT: Keys = {
     "output": some(checked(_PATH, lambda text: _check_path(text, [*SUFFIXES, *FORMATS]))),
     "table": TEXT,
+    "partition": _PARTITION,
     "format": choice(("table", "csv", "json", "parquet", "arrow", "none")),
 }
 _OWN_DESIGN: Keys = {"filter": some(SQL), "steps": list_of(TABLE)}
@@ -96,6 +108,8 @@ class Job:
     analyses: Mapping[str, Table]
     from_file: bool
     file: Path | None = None
+    parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    shared_partition: Partition = field(default_factory=dict)
     book: Table = field(default_factory=dict)
 
     @property
@@ -111,6 +125,22 @@ class Job:
     def located(self, path: str) -> Path:
         """Where a path of the job's leads."""
         return self.folder / Path(path).expanduser()
+
+    def partition(self, name: str | None) -> Partition:
+        """The partition that an analysis's outputs replace, or for None the book. It may be empty."""
+        return ({} if name is None else self.analyses[name]).get("partition", self.shared_partition)
+
+    def outputs(self) -> Iterator[tuple[str | None, str]]:
+        """Each output's path as it is written in the job, after its analysis's name; None for the book."""
+        for name, table in self.analyses.items():
+            yield from ((name, text) for text in (*as_list(table.get("output")), *as_list(table.get("chart"))))
+        yield from ((None, text) for text in self.books)
+
+    def output_path(self, name: str | None, path: str) -> Path:
+        """The file that an analysis writes for one of its outputs."""
+        kind = SUFFIXES.get(Path(path).suffix.lower())
+        partition = {} if kind == "duckdb" else self.partition(name)
+        return partition_file(self.located(path), partition, is_data=kind is not None)
 
     def printed_as(self, name: str) -> str:
         """The format in which an analysis goes to standard output."""
@@ -160,9 +190,15 @@ def _fit_faults(job: Job, table: Table) -> Iterator[str]:
         yield f"it works on the design of its fit, so {listing(sorted(misplaced))} belongs there."
 
 
+def _are_apart(job: Job, name: str, other: str) -> bool:
+    """Whether two analyses replace different partitions of the same kind."""
+    first, second = job.partition(name), job.partition(other)
+    return first.keys() == second.keys() and first != second
+
+
 def _output_faults(job: Job) -> Iterator[str]:
     source = Path(job.source).resolve()
-    taken: dict[tuple[Path, str | None], str] = {}
+    taken: dict[tuple[Path, str | None], list[str]] = {}
     for name, table in job.analyses.items():
         outputs = [*as_list(table.get("output")), *as_list(table.get("chart"))]
         in_database = [SUFFIXES.get(Path(text).suffix.lower()) == "duckdb" for text in outputs]
@@ -170,17 +206,19 @@ def _output_faults(job: Job) -> Iterator[str]:
             yield f"analysis {name!r}: color and facet are for a chart of estimates or coefficients."
         if "table" in table and not any(in_database):
             yield f"analysis {name!r}: table names a table of a DuckDB output, but there is no such output."
+        if table.get("partition") and not outputs:
+            yield f"analysis {name!r}: partition is for an output, but there is none."
         for text, is_table in zip(outputs, in_database, strict=True):
-            path = job.located(text).resolve()
+            path = job.output_path(name, text).resolve()
             target = path, table.get("table", name).lower() if is_table else None
-            if target in taken:
-                yield f"analysis {name!r}: {text} is also the output of {taken[target]!r}."
+            if rivals := [other for other in taken.get(target, ()) if not (is_table and _are_apart(job, name, other))]:
+                yield f"analysis {name!r}: {text} is also the output of {rivals[0]!r}."
             elif _replaces_input(job, source, *target):
                 yield f"analysis {name!r}: writing {text} would replace the input, or become part of it."
-            taken[target] = name
+            taken.setdefault(target, []).append(name)
     for text in job.books:
-        if (target := (job.located(text).resolve(), None)) in taken:
-            yield f"book: {text} is also the output of {taken[target]!r}."
+        if (target := (job.output_path(None, text).resolve(), None)) in taken:
+            yield f"book: {text} is also the output of {taken[target][0]!r}."
         elif _replaces_input(job, source, *target):
             yield f"book: writing {text} would replace the input, or become part of it."
     if job.book and not any(map(job.in_book, job.analyses)):
@@ -193,11 +231,18 @@ def _output_faults(job: Job) -> Iterator[str]:
 def overwriting_faults(job: Job, reads: Reads) -> Iterator[str]:
     """The outputs that would replace something which the job has read."""
     reads.places.update([job.file] if job.file else [])
-    for name, table in (*job.analyses.items(), ("book", job.book)):
-        for text in (*as_list(table.get("output")), *as_list(table.get("chart"))):
-            target = table.get("table", name) if SUFFIXES.get(Path(text).suffix.lower()) == "duckdb" else None
-            if reads.holds(job.located(text), target):
-                yield f"writing {f'the table {target!r} of ' if target else ''}{text} would replace what the job reads."
+    for name, text in job.outputs():
+        is_table = SUFFIXES.get(Path(text).suffix.lower()) == "duckdb"
+        target = job.analyses[name].get("table", name) if is_table and name is not None else None
+        if reads.holds(job.output_path(name, text), target):
+            yield f"writing {f'the table {target!r} of ' if target else ''}{text} would replace what the job reads."
+
+
+def writes_over(job: Job, path: Path) -> bool:
+    """Whether one more file would take the place of the job's file, its input or one of its outputs."""
+    files = [job.output_path(name, text) for name, text in job.outputs()]
+    is_taken = path.resolve() in [file.resolve() for file in (*files, *as_list(job.file))]
+    return is_taken or _replaces_input(job, Path(job.source).resolve(), path.resolve(), None)
 
 
 def _replaces_input(job: Job, source: Path, path: Path, table: str | None) -> bool:
@@ -236,8 +281,24 @@ def refuse(faults: Sequence[str], kind: type[SurveyError] = JobError) -> None:
         raise kind(faults[0])
 
 
-def job_of(document: Table, folder: Path, *, from_file: bool = True) -> Job:
-    """Check all that can be checked without the data."""
+def _keys_at(place: tuple[str, ...], table: Table) -> Keys:
+    """The keys of the table that these keys of a job lead to; none if it is not one of the job's own sections."""
+    match place:
+        case ("input",):
+            return _INPUT
+        case ("book",):
+            return _BOOK
+        case ("design",):
+            return DESIGN_KEYS
+        case ("analyses", _):
+            return _ANALYSES.get(str(table.get("method")), {})
+        case (*_, "steps"):
+            return _STEPS.get(str(table.get("step")), {})
+    return {}
+
+
+def job_of(document: Table, folder: Path, *, from_file: bool = True, settings: Mapping[str, str] | None = None) -> Job:
+    """Check all that can be checked without the data. `settings` has the text that `--set` gave for parameters."""
     version = document.get("version")
     if type(version) is int and version != FORMAT_VERSION:
         raise JobError(f"The job has format version {version}, but this svypolars reads version {FORMAT_VERSION}.")
@@ -246,23 +307,27 @@ def job_of(document: Table, folder: Path, *, from_file: bool = True) -> Job:
         # Flags have no sections, so there a fault goes without the place that it starts with.
         refuse([fault if from_file else fault.partition(": ")[2] for fault in faults])
 
+    parameters = parameters_of(document.get("parameters", {}), settings or {})
+    if parameters:  # in any other job, ${ is plain text
+        document = Filler(parameters, _keys_at).document(document)
     check(_key_faults(document))
     design, steps = document.get("design", {}), document.get("steps", [])
     job = Job(folder, document["input"], design, steps, document["analyses"], from_file, book=document.get("book", {}))
+    job = replace(job, parameters=parameters, shared_partition=document.get("partition", {}))
     check(_joint_faults(job))
     return job
 
 
-def parse_job(text: str, folder: Path) -> Job:
+def parse_job(text: str, folder: Path, settings: Mapping[str, str] | None = None) -> Job:
     """A job from the text of its file."""
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise JobError(f"The job is not valid TOML: {error}") from None
-    return job_of(document, folder)
+    return job_of(document, folder, settings=settings)
 
 
-def read_job(path: Path) -> Job:
+def read_job(path: Path, settings: Mapping[str, str] | None = None) -> Job:
     """A job from its file, which is UTF-8, or UTF-16 with a byte-order mark."""
     try:
         with path.open("rb") as file:
@@ -274,4 +339,4 @@ def read_job(path: Path) -> Job:
         raise JobError(f"Cannot read the job {path}: {error.strerror}.") from error
     except UnicodeError as error:
         raise JobError(f"The job {path} is not UTF-8 text. Save it as that.") from error
-    return replace(parse_job(text, path.parent), file=path)
+    return replace(parse_job(text, path.parent, settings), file=path)

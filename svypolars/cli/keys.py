@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import datetime
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -54,6 +55,7 @@ TEXT = Kind("text", lambda value: isinstance(value, str))
 FLAG = Kind("true or false", lambda value: isinstance(value, bool))
 WHOLE = Kind("a whole number", lambda value: type(value) is int)
 NUMBER = Kind("a number", lambda value: type(value) in (int, float), lambda value: finite(value, "It"))
+DATE = Kind("a date", lambda value: type(value) is datetime.date)
 TABLE = Kind("a table", lambda value: isinstance(value, dict))
 
 

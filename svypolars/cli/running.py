@@ -18,6 +18,8 @@ from svypolars.cli.analyses import METHODS, Inputs, Table, candidates_of
 from svypolars.cli.expressions import grouped
 from svypolars.cli.jobs import Job, overwriting_faults, refuse
 from svypolars.cli.keys import as_list, only
+from svypolars.cli.record import Record
+from svypolars.cli.secrets import masked
 from svypolars.cli.signals import uninterrupted
 from svypolars.cli.signatures import loaded
 from svypolars.cli.steps import after_steps, design_of, with_input_labels
@@ -31,6 +33,7 @@ from svypolars.expressions.columns import sql
 from svypolars.expressions.formula import formula
 from svypolars.expressions.terms import Terms
 from svypolars.files.reads import recording
+from svypolars.files.replacing import without_partition
 from svypolars.files.scanning import opened
 from svypolars.files.writing import SUFFIXES, FileOutput, TableOutput, staged, write_table
 from svypolars.inference.results import Result, render
@@ -57,10 +60,10 @@ class AnalysisResult:
     """The table as it would be published, if it has such a form and an output wants it."""
 
 
-def _designs(job: Job, base: Design, faults: dict[str, str]) -> dict[str, Design]:
+def _designs(job: Job, base: Design, faults: dict[str, str], record: Record) -> dict[str, Design]:
     designs = {}
     for name, table in job.analyses.items():
-        with _noting(name, faults):
+        with _noting(name, faults), record.about(name):
             steps = with_input_labels([*job.steps, *table.get("steps", [])], job.input)
             design = after_steps(base, steps[len(job.steps) :], job.folder)
             design = design.filter(*map(sql, as_list(table.get("filter"))))
@@ -103,13 +106,13 @@ def _formats(table: Table) -> list[str]:
     return [FORMATS[suffix] for suffix in suffixes if suffix in FORMATS]
 
 
-def _rehearse(job: Job, base: Design) -> dict[str, Design]:
+def _rehearse(job: Job, base: Design, record: Record) -> dict[str, Design]:
     """Each analysis's design. Every method checks its names and types first, so it is run up to its first pass."""
     faults: dict[str, str] = {}
-    designs = _designs(job, base, faults)
+    designs = _designs(job, base, faults, record)
     for name, design in designs.items():
         table = job.analyses[name]
-        with _noting(name, faults):
+        with _noting(name, faults), record.about(name):
             if "chart" in table:
                 require("altair", "plot", "A chart")
                 require("vl_convert", "plot", "A chart")
@@ -152,42 +155,51 @@ def _replicate_options(job: Job, name: str, design: Design) -> dict[str, Any] | 
     return options
 
 
-def _outcomes(job: Job, designs: dict[str, Design]) -> dict[str, AnalysisResult]:
+def _outcome(job: Job, name: str, design: Design, results: dict[str, Any]) -> AnalysisResult:
+    """Computes one analysis, and adds its result to those that later ones may name."""
+    table = job.analyses[name]
+    method, inputs = (
+        METHODS[table["method"]],
+        Inputs(table, design, results.get(table["fit"]) if "fit" in table else None, job.folder),
+    )
+    logger.info("analysis %r", name)
+    try:
+        result = results[name] = method.compute(inputs)
+        unseen = table.get("format") == "none" and "output" not in table
+        shown = pl.DataFrame() if unseen else method.show(result, table)
+        is_printed = isinstance(result, Report) and job.printed_as(name) == "table"
+        wanted = _formats(table) or job.in_book(name) or is_printed
+        report, chart = method.report(result, table) if wanted else None, None
+        sheets = report._sheets() if report else ()
+        replicates = _replicate_options(job, name, design)
+        if method.chart and "chart" in table:
+            chart = _drawn(method.chart(result, inputs), table["chart"].rpartition(".")[2].lower())
+    except SurveyError as error:
+        raise SurveyError(_about(job, name, str(error))) from error
+    metadata = {
+        "version": __version__,
+        "design": settings(design._sample),
+        "input": job.input,
+        "steps": job.steps,
+        "analysis": {"name": name, **table},
+        **({"parameters": {key: item.value for key, item in job.parameters.items()}} if job.parameters else {}),
+        **({"partition": job.partition(name)} if job.partition(name) else {}),
+        **({"fit": job.analyses[table["fit"]]} if "fit" in table else {}),
+        **({"replicate_options": replicates} if replicates else {}),
+    }
+    heading = (
+        result._heading() if isinstance(result, Result) and not isinstance(result, Report) and not unseen else None
+    )
+    return AnalysisResult(shown, heading, masked(metadata), chart, sheets)
+
+
+def _outcomes(job: Job, designs: dict[str, Design], record: Record) -> dict[str, AnalysisResult]:
     results: dict[str, Any] = {}
     outcomes = {}
     for name in sorted(job.analyses, key=lambda name: "fit" in job.analyses[name]):
-        table = job.analyses[name]
-        method, inputs = (
-            METHODS[table["method"]],
-            Inputs(table, designs[name], results.get(table["fit"]) if "fit" in table else None, job.folder),
-        )
-        logger.info("analysis %r", name)
-        try:
-            result = results[name] = method.compute(inputs)
-            unseen = table.get("format") == "none" and "output" not in table
-            shown = pl.DataFrame() if unseen else method.show(result, table)
-            is_printed = isinstance(result, Report) and job.printed_as(name) == "table"
-            wanted = _formats(table) or job.in_book(name) or is_printed
-            report, chart = method.report(result, table) if wanted else None, None
-            sheets = report._sheets() if report else ()
-            replicates = _replicate_options(job, name, designs[name])
-            if method.chart and "chart" in table:
-                chart = _drawn(method.chart(result, inputs), table["chart"].rpartition(".")[2].lower())
-        except SurveyError as error:
-            raise SurveyError(_about(job, name, str(error))) from error
-        metadata = {
-            "version": __version__,
-            "design": settings(designs[name]._sample),
-            "input": job.input,
-            "steps": job.steps,
-            "analysis": {"name": name, **table},
-            **({"fit": job.analyses[table["fit"]]} if "fit" in table else {}),
-            **({"replicate_options": replicates} if replicates else {}),
-        }
-        heading = (
-            result._heading() if isinstance(result, Result) and not isinstance(result, Report) and not unseen else None
-        )
-        outcomes[name] = AnalysisResult(shown, heading, metadata, chart, sheets)
+        with record.computing(name, designs[name]) as entry:
+            outcomes[name] = _outcome(job, name, designs[name], results)
+            entry["result_rows"] = outcomes[name].table.height
     return {name: outcomes[name] for name in job.analyses}
 
 
@@ -208,16 +220,20 @@ def _write_book(kind: str, job: Job, outcomes: dict[str, AnalysisResult], file: 
 
 
 def _outputs(job: Job, name: str, outcome: AnalysisResult) -> Iterator[FileOutput | TableOutput]:
-    table = job.analyses[name]
-    for path in map(job.located, as_list(table.get("output"))):
+    table, partition = job.analyses[name], job.partition(name)
+    try:
+        rows = without_partition(outcome.table, partition if "output" in table else {})
+    except SurveyError as error:
+        raise SurveyError(_about(job, name, str(error))) from error
+    for path in (job.output_path(name, text) for text in as_list(table.get("output"))):
         if (kind := (SUFFIXES | FORMATS)[path.suffix.lower()]) in FORMATS.values():
             yield FileOutput(path, functools.partial(_write_formatted, kind, name, outcome))
         elif kind == "duckdb":
-            yield TableOutput(path, table.get("table", name), outcome.table, outcome.metadata)
+            yield TableOutput(path, table.get("table", name), rows, outcome.metadata, partition)
         else:
-            yield FileOutput(path, functools.partial(write_table, outcome.table, kind, outcome.metadata))
+            yield FileOutput(path, functools.partial(write_table, rows, kind, outcome.metadata), partition)
     if (chart := outcome.chart) is not None:
-        yield FileOutput(job.located(table["chart"]), lambda file: file.write(chart))
+        yield FileOutput(job.output_path(name, table["chart"]), lambda file: file.write(chart))
 
 
 def _print(job: Job, outcomes: dict[str, AnalysisResult]) -> None:
@@ -236,24 +252,55 @@ def _print(job: Job, outcomes: dict[str, AnalysisResult]) -> None:
             sys.stdout.buffer.write(content.getvalue())
 
 
-def run(job: Job, *, check_only: bool = False) -> None:
+def _warn_of_unseeded(job: Job) -> None:
+    steps = [*job.steps, *(step for table in job.analyses.values() for step in table.get("steps", []))]
+    random = {"the bootstrap": [step for step in steps if step.get("method") == "bootstrap"]}
+    random["the draw"] = as_list(job.design.get("draw"))
+    for what, tables in random.items():
+        if any("seed" not in table for table in tables):
+            remedy = "Give it one, such as seed = 1." if job.from_file else "Give it one, as in --seed 1."
+            warn(f"There is no seed for {what}, so another run will give other results. {remedy}", "unseeded")
+
+
+def _write(job: Job, outcomes: dict[str, AnalysisResult], record: Record) -> None:
+    named: list[tuple[str | None, FileOutput | TableOutput]] = [
+        (name, output) for name, outcome in outcomes.items() for output in _outputs(job, name, outcome)
+    ]
+    for path in (job.output_path(None, text) for text in job.books):
+        named.append((None, FileOutput(path, functools.partial(_write_book, format_of(path), job, outcomes))))
+    names = {id(output): name for name, output in named}
+    record.check_warnings()
+    with staged([output for _, output in named], lambda output: record.wrote(names[id(output)], output)) as place:
+        record.check_warnings()
+        with uninterrupted():
+            place()
+            for path in dict.fromkeys(output.path for _, output in named):
+                print(masked(f"wrote {path}"), file=sys.stderr)
+
+
+def run(job: Job, record: Record) -> None:
     """If any analysis fails, nothing is written or printed."""
+    record.begin(job)
     if sys.stdout.isatty() and {"parquet", "arrow"} & set(map(job.printed_as, job.analyses)):
         raise JobError("Parquet and Arrow are not for a terminal. Give an output file, or pipe the result.")
     steps = with_input_labels(job.steps, job.input)
-    with recording() as reads, opened(job.source, job.options) as data:
-        designs = _rehearse(job, after_steps(design_of(data, job.design, job.folder), steps, job.folder))
-        refuse([*overwriting_faults(job, reads)])
-        if check_only:
+    _warn_of_unseeded(job)
+    with recording(record.reads) as reads, contextlib.ExitStack() as stack:
+        with record.timing("open"):
+            data = stack.enter_context(opened(job.source, job.options))
+        with record.timing("check"):
+            base = design_of(data, job.design, job.folder)
+            designs = _rehearse(job, after_steps(base, steps, job.folder), record)
+            refuse([*overwriting_faults(job, reads)])
+            record.check_place()
+        if record.checked_only:
+            record.check_warnings()
             print("The job is sound.", file=sys.stderr)
             return
-        outcomes = _outcomes(job, designs)
+        with record.timing("compute"):
+            record.count_input(base)
+            outcomes = _outcomes(job, designs, record)
     refuse([*overwriting_faults(job, reads)])
-    outputs = [output for name, outcome in outcomes.items() for output in _outputs(job, name, outcome)]
-    for path in map(job.located, job.books):
-        outputs.append(FileOutput(path, functools.partial(_write_book, format_of(path), job, outcomes)))
-    with staged(outputs) as place, uninterrupted():
-        place()
-        for path in dict.fromkeys(output.path for output in outputs):
-            print(f"wrote {path}", file=sys.stderr)
-    _print(job, outcomes)
+    with record.timing("write"):
+        _write(job, outcomes, record)
+        _print(job, outcomes)

@@ -10,6 +10,7 @@ from typing import Protocol
 import polars as pl
 
 from svypolars.errors import SurveyError, suggestion
+from svypolars.expressions.templates import Filled
 from svypolars.expressions.tree import Expr, KeyTable
 from svypolars.labels import NO_LABELS, Labels
 from svypolars.limits import MAX_FORMULA_LENGTH
@@ -46,6 +47,7 @@ def sql(text: str) -> Sql:
     Example:
         d.filter(sv.sql("x > 0 AND g <> 'a'")).mean("y")
     """
+    text = text.as_sql() if isinstance(text, Filled) else text
     if not isinstance(text, str) or not text.strip():
         raise SurveyError(f"sv.sql takes the text of one SQL expression, not {text!r}.")
     if len(text) > 10 * MAX_FORMULA_LENGTH or re.search(r"[\0\ud800-\udfff]", text):

@@ -36,6 +36,7 @@ def scan_delta(place: Path) -> pl.LazyFrame:
         table = deltalake.DeltaTable(place.resolve())
         if any("://" in file for file in table.file_uris()):
             raise SurveyError(f"The Delta table {place} has remote files. Pass pl.scan_delta(...) to sv.design.")
+        noted().versions[place] = table.version()
         frame = pl.scan_delta(table)
         frame.head(1).collect()
     except (deltalake.exceptions.DeltaError, pl.exceptions.PolarsError, ValueError) as error:

@@ -16,10 +16,14 @@ def _same(one: Path, other: Path) -> bool:
 
 @dataclass
 class Reads:
-    """`places` are files, folders or globs. `tables` are in DuckDB files, by their names in lower case."""
+    """`places` are files, folders or globs. `tables` are in DuckDB files, by their names in lower case.
+
+    `versions` has the version of each Delta table.
+    """
 
     places: set[Path] = field(default_factory=set)
     tables: set[tuple[Path, str]] = field(default_factory=set)
+    versions: dict[Path, int] = field(default_factory=dict)
 
     def holds(self, path: Path, table: str | None) -> bool:
         """Whether writing a file, or a table in it, would change what was read."""
@@ -43,9 +47,9 @@ def noted() -> Reads:
 
 
 @contextlib.contextmanager
-def recording() -> Iterator[Reads]:
-    """Keep a record while the block lasts."""
-    token = _CURRENT.set(reads := Reads())
+def recording(reads: Reads) -> Iterator[Reads]:
+    """Add to a record while the block lasts."""
+    token = _CURRENT.set(reads)
     try:
         yield reads
     finally:

@@ -10,7 +10,7 @@ import secrets
 import shutil
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,6 +20,7 @@ import pyarrow.parquet
 
 from svypolars.engines.portable import quote_name, quote_text
 from svypolars.errors import SurveyError, listing, warn
+from svypolars.files.replacing import Partition, check_folder, replace_rows, with_partition
 
 SUFFIXES = {
     ".parquet": "parquet",
@@ -87,27 +88,31 @@ def write_table(frame: pl.DataFrame, kind: str, metadata: Mapping[str, Any], fil
 
 @dataclass(frozen=True)
 class FileOutput:
-    """A file, and what fills it."""
+    """A file, and what fills it. With a `partition`, it is that partition's one file in a table's folder."""
 
     path: Path
     write: Callable[[IO[bytes]], object]
+    partition: Partition = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class TableOutput:
-    """A table in a DuckDB file. Its comment holds `metadata` as JSON."""
+    """A table in a DuckDB file, or one `partition` of it. Its comment holds `metadata` as JSON."""
 
     path: Path
     table: str
     frame: pl.DataFrame
     metadata: Mapping[str, Any]
+    partition: Partition = field(default_factory=dict)
 
 
 @contextlib.contextmanager
 def _reported(path: Path, kind: type[Exception] = pl.exceptions.PolarsError) -> Iterator[None]:
     try:
         yield
-    except (OSError, kind) as error:
+    except OutputError:
+        raise
+    except (OSError, SurveyError, kind) as error:
         raise OutputError(f"Cannot write {path}: {getattr(error, 'strerror', None) or error}") from error
 
 
@@ -123,6 +128,8 @@ def _draft_of(path: Path, stack: contextlib.ExitStack) -> Path:
 def _staged_file(output: FileOutput, stack: contextlib.ExitStack) -> Callable[[], object]:
     if output.path.is_dir():
         raise OutputError(f"Cannot write {output.path}: it is a folder.")
+    if output.partition:
+        check_folder(output.path, output.partition)
     path = output.path.resolve()
     draft = _draft_of(path, stack)
     with draft.open("xb") as file:
@@ -170,11 +177,15 @@ def _staged_tables(path: Path, outputs: Sequence[TableOutput], stack: contextlib
         connection.execute("SET enable_progress_bar = false; SET checkpoint_threshold = '1000 TB'")
         _attach(connection, target)
         for output in outputs:
-            if len({name.lower() for name in output.frame.columns}) < output.frame.width:
+            frame = with_partition(output.frame, output.partition)
+            if len({name.lower() for name in frame.columns}) < frame.width:
                 raise OutputError(f"Cannot write {output.table!r} to DuckDB: column names differ only in case.")
             table, comment = f"results.main.{quote_name(output.table)}", json.dumps(output.metadata, default=str)
-            connection.register("result_rows", output.frame.to_arrow())
-            connection.execute(f"CREATE OR REPLACE TABLE {table} AS FROM result_rows")
+            connection.register("result_rows", frame.to_arrow())
+            if output.partition:
+                replace_rows(connection, table, "result_rows", output.partition)
+            else:
+                connection.execute(f"CREATE OR REPLACE TABLE {table} AS FROM result_rows")
             connection.execute(f"COMMENT ON TABLE {table} IS {quote_text(comment)}")
         if target != path:
             connection.execute("COMMIT; CHECKPOINT results; DETACH results")
@@ -199,10 +210,13 @@ def _is_device(path: Path) -> bool:
 
 
 @contextlib.contextmanager
-def staged(outputs: Sequence[FileOutput | TableOutput]) -> Iterator[Callable[[], None]]:
+def staged(
+    outputs: Sequence[FileOutput | TableOutput], placed: Callable[[FileOutput | TableOutput], object] = lambda _: None
+) -> Iterator[Callable[[], None]]:
     """Write everything aside, and give the function that puts each in its place. Until then no file has changed.
 
     A pipe or a device has no draft, and is written last. Databases are placed first, since only they then need space.
+    `placed` is told of each output as soon as it is in place.
     """
     databases: dict[Path, list[TableOutput]] = {}
     for output in outputs:
@@ -219,6 +233,8 @@ def staged(outputs: Sequence[FileOutput | TableOutput]) -> Iterator[Callable[[],
             except OutputError as error:
                 written = listing((path for path, _ in commits[:count]), count, quoted=False)
                 raise OutputError(f"{error}\nOnly these were written: {written}" if count else str(error)) from error
+            for output in [*databases.get(path, ()), *(file for file in files if file.path == path)]:
+                placed(output)
 
     with contextlib.ExitStack() as stack:
         for path in sorted(databases, key=lambda path: not path.exists()):
@@ -229,6 +245,7 @@ def staged(outputs: Sequence[FileOutput | TableOutput]) -> Iterator[Callable[[],
                 if _is_device(file.path):
                     with file.path.open("wb") as device:
                         file.write(device)
+                    placed(file)
                 else:
                     commits.append((file.path, _staged_file(file, stack)))
         yield place

@@ -1,3 +1,4 @@
+from pathlib import Path
 from typing import NamedTuple
 
 import pytest
@@ -23,3 +24,14 @@ def command(capfdbinary, tmp_path, monkeypatch, people):
         return Done(code, out, err.decode())
 
     return command
+
+
+@pytest.fixture
+def run(command):
+    """Runs the text of a job."""
+
+    def run(text, *flags):
+        Path("job.toml").write_text(text)
+        return command("run", "job.toml", *flags)
+
+    return run

@@ -60,15 +60,6 @@ LATER = {
 HEAD = 'version = 1\ninput.path = "people.csv"\ndesign = { weights = "w", strata = "h", psu = "c" }\n'
 
 
-@pytest.fixture
-def run(command):
-    def run(text, *flags):
-        Path("job.toml").write_text(text)
-        return command("run", "job.toml", *flags)
-
-    return run
-
-
 def expected_of(people):
     d = design(people, population=30).with_columns(
         positive=pl.col("x") > 0,
