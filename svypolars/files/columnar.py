@@ -81,6 +81,7 @@ def read_parquet(sources: Sequence[Source], root: Path, options: Options) -> pl.
         and not any(values.has_nulls() or values.dtype.is_temporal() for values in partitions)
         and not keys_in(root.absolute().parts)
         and all([*keys_in(path.parts)] == [*keys] for path in paths)
+        and all(f"{key}=" in str(path) for key in keys for path in paths)  # it does not decode a key's escapes
     )
     is_alike = all(frame.collect_schema() == schema for frame in frames) and all(each == enums[0] for each in enums)
     if is_plain and is_alike and not any(source.temporary for source in sources):
