@@ -26,11 +26,11 @@ from svypolars.estimates.statistics.moments import std as std
 from svypolars.estimates.statistics.moments import variance as variance
 from svypolars.estimates.statistics.quantile import median as median
 from svypolars.estimates.statistics.quantile import quantile as quantile
+from svypolars.estimates.statistics.rates import rate as rate
 from svypolars.estimates.statistics.shares import proportion as proportion
 from svypolars.estimates.statistics.survival import survival as survival
 from svypolars.estimates.statistics.totals import count as count
 from svypolars.estimates.statistics.totals import mean as mean
-from svypolars.estimates.statistics.totals import rate as rate
 from svypolars.estimates.statistics.totals import ratio as ratio
 from svypolars.estimates.statistics.totals import total as total
 from svypolars.expressions.columns import sql as sql

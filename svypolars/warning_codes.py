@@ -57,6 +57,7 @@ WarningCode = Literal[
     "unfinished_folder",
     "unfinished_stream",
     "unmatched_estimates",
+    "unmatched_population",
     "unseeded",
     "unused_labels",
     "word_among_numbers",

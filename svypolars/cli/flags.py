@@ -89,7 +89,7 @@ class Section:
         """A flag for each key, under the key's name unless `flags` gives another."""
         for key, kind in keys.items():
             flag = (flags or {}).get(key, key).replace("_", "-")
-            if not kind.accepts(True) or kind.accepts(1):
+            if not kind.accepts(True) or kind.accepts(1) or kind.accepts([]):
                 text = kind.help + (f" One of: {', '.join(kind.choices)}." if kind.choices else "")
                 self.add(
                     flag,

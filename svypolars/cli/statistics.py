@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
+import itertools
+import operator
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -24,20 +27,24 @@ _FUNCTIONS: dict[str, Callable[..., Statistic]] = {
 }
 
 
-def _split(function: Callable[..., Statistic]) -> tuple[int, Keys]:
-    """How many columns it needs, and its options."""
-    keys = keys_of(function)
-    options = {name: kind for name, kind in keys.items() if not kind.required}
-    return len(keys) - len(options), options
+def _split(function: Callable[..., Statistic]) -> tuple[range, Keys]:
+    """How many columns it may take before its options, and those options."""
+    keys, parameters = keys_of(function), inspect.signature(function).parameters
+    needed = sum(kind.required for kind in keys.values())
+    leading = [*itertools.takewhile(lambda name: parameters[name].annotation.startswith("ColumnInput"), keys)]
+    most = max(needed, sum(parameters[name].kind is not inspect.Parameter.KEYWORD_ONLY for name in leading))
+    return range(needed, most + 1), dict([*keys.items()][most:])
 
 
 def _keys() -> Keys:
     keys: dict[str, Kind] = {}
     options: dict[str, Kind] = {}
     for name, function in _FUNCTIONS.items():
-        count, function_options = _split(function)
-        kind = {0: FLAG, 1: some(TEXT)}.get(count) or list_of(list_of(TEXT, count)) | list_of(TEXT, count)
-        keys[name] = replace(kind, help=summary(function) + " Write it as A/B." * (count == 2))
+        counts, function_options = _split(function)
+        alone = {0: FLAG, 1: some(TEXT) if counts[-1] == 1 else TEXT | list_of(TEXT, 1)}
+        kinds = (alone.get(count) or list_of(list_of(TEXT, count)) | list_of(TEXT, count) for count in counts[::-1])
+        text = summary(function) + " Write it as A/B." * (2 in counts)
+        keys[name] = replace(functools.reduce(operator.or_, kinds), help=text)
         for key, option in function_options.items():
             text = f"For {name}: {option.help[:1].lower()}{option.help[1:]}"
             if (shared := options.get(key)) and option.choices:
@@ -59,8 +66,11 @@ def statistics_of(table: Mapping[str, Any], design: Design, folder: Path) -> lis
     statistics = []
     for name, value in table.items():
         if name in _FUNCTIONS and value is not False:
-            count, options = _split(_FUNCTIONS[name])
-            each = [[value][:count]] if count < 2 else [value] if value and isinstance(value[0], str) else value
+            counts, options = _split(_FUNCTIONS[name])
+            if counts[-1] < 2 or not isinstance(value, list):
+                each = [[] if value is True else [value]]
+            else:
+                each = [value] if value and isinstance(value[0], str) else value
             given = arguments(table, {key: options[key] for key in _taken(name, table)}, folder)
             for texts in each:
                 columns = [some(EXPRESSION).convert(text, folder) for text in texts]

@@ -17,7 +17,7 @@ from svypolars.estimates.own_function import Function, estimate_function
 from svypolars.estimates.ratio_mean import RatioMean, estimate_ratio_mean
 from svypolars.estimates.reliability import Reliability, checked_reliability
 from svypolars.estimates.results import Estimates
-from svypolars.estimates.statistics import inequality, moments, shares, totals
+from svypolars.estimates.statistics import inequality, moments, rates, shares, totals
 from svypolars.estimates.statistics import quantile as quantiles
 from svypolars.estimates.statistics import survival as curves
 from svypolars.estimates.statistics.base import Statistic
@@ -102,7 +102,7 @@ class Estimation(Transforms):
     mean = shortcut(totals.mean, agg)
     total = shortcut(totals.total, agg)
     ratio = shortcut(totals.ratio, agg)
-    rate = shortcut(totals.rate, agg)
+    rate = shortcut(rates.rate, agg)
     count = shortcut(totals.count, agg)
     proportion = shortcut(shares.proportion, agg)
     median = shortcut(quantiles.median, agg)

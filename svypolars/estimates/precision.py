@@ -137,6 +137,7 @@ def precision(solved: Solved, confidence: float, joint: bool) -> Precision:
     """Every estimate's standard error and interval. A domain without degrees of freedom may have just the error."""
     estimate = solved.table([item.estimate if item.shown is None else item.shown for item in solved.measures])
     whole = np.isfinite(solved.table([members.weight for members in solved.members]))
+    whole |= ~np.array([statistic.needs_every_class for statistic in solved.statistics])
     estimate = np.where((solved.n > 0) & whole, estimate, np.nan)
     known = np.isfinite(estimate)
     usable = known & (solved.varies | np.array([statistic.grows for statistic in solved.statistics]))

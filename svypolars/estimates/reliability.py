@@ -1,4 +1,4 @@
-"""NCHS's presentation standards for proportions and for counts (Parker and others, 2017 and 2023)."""
+"""NCHS's presentation standards for proportions, and for counts and rates (Parker and others, 2017 and 2023)."""
 
 from __future__ import annotations
 
@@ -38,8 +38,9 @@ def _of_shares(share: Array, error: Array, df: Array, n: Array) -> Rules:
     yield "ok", "its complement is unreliable", (width > 0.05) & (ratio(width, 1 - share) > 1.3)
 
 
-def _of_counts(count: Array, error: Array, df: Array, n: Array, effective: Array) -> Rules:
+def _of_counts(count: Array, error: Array, df: Array, n: Array, effective: Array, is_rate: Array) -> Rules:
     low, high = log_interval(count, error, df, 0.95)
+    yield "suppress", "fewer than 10 events", (n < 10) & (is_rate == 1)
     yield "suppress", "fewer than 10 rows", n < 10
     yield "suppress", "no interval", np.isnan(high)
     yield "suppress", "effective sample size under 10", effective < 10 - 1e-9
@@ -50,7 +51,8 @@ def _of_counts(count: Array, error: Array, df: Array, n: Array, effective: Array
 def evidence(solved: Solved) -> dict[str, Array]:
     """What the verdicts need besides the estimates, for each row of their table.
 
-    A mean of zeros and ones is a share, and their total a count, whose effective size is Kish's.
+    A mean of zeros and ones is a share, and their total a count, whose effective size is Kish's. A rate is judged
+    as the count of its events is.
     """
     survey, weight, wanted = solved.survey, solved.survey.weight, []
     for target in solved.targets:
@@ -63,7 +65,8 @@ def evidence(solved: Solved) -> dict[str, Array]:
     binary, kinds = ~others.any(axis=0), np.array([statistic.kind for statistic in solved.statistics])
     facts = {
         "is_share": (kinds == "poverty_rate") | (np.isin(kinds, ["proportion", "mean"]) & binary),
-        "is_count": np.array([statistic.grows for statistic in solved.statistics]) & binary,
+        "is_count": (kinds == "rate") | (np.array([statistic.grows for statistic in solved.statistics]) & binary),
+        "is_rate": kinds == "rate",
         "cases": cases,
         "effective": ratio(total**2, squares),
     }
@@ -73,11 +76,11 @@ def evidence(solved: Solved) -> dict[str, Array]:
 def flags(numbers: pl.DataFrame, facts: pl.DataFrame) -> dict[str, pl.Series]:
     """The columns of verdicts and reasons, for a table of estimates and its `evidence`."""
     estimate, error, df, n = numbers.select("estimate", "std_error", "df", "n").to_numpy().T
-    is_share, is_count, cases, effective = facts.select("is_share", "is_count", "cases", "effective").to_numpy().T
+    is_share, is_count, *counts = facts.select("is_share", "is_count", "cases", "effective", "is_rate").to_numpy().T
     verdicts, reasons = np.full(len(n), None), np.full(len(n), "no standard for this statistic", dtype=object)
     for rows in (shares := np.flatnonzero(is_share == 1), np.flatnonzero(is_count == 1)):
         judged = estimate[rows], error[rows], df[rows]
-        rules = _of_shares(*judged, n[rows]) if rows is shares else _of_counts(*judged, cases[rows], effective[rows])
+        rules = _of_shares(*judged, n[rows]) if rows is shares else _of_counts(*judged, *(c[rows] for c in counts))
         verdicts[rows], reasons[rows] = "ok", None
         for verdict, reason, holds in reversed([*rules]):
             verdicts[rows[holds]], reasons[rows[holds]] = verdict, reason

@@ -50,6 +50,9 @@ class Statistic(metaclass=_ByKind):
     undefined: ClassVar[str] = "the denominator is 0, or there is only one row"
     """Why a group that has rows may have no estimate."""
 
+    needs_every_class: ClassVar[bool] = True
+    """Whether a group that has no rows in some class of a standard has no estimate."""
+
     has_own_rows: ClassVar[bool] = False
     """Whether its rows differ from group to group, so that it gives `own_rows` and no `measure`."""
 

@@ -5,17 +5,13 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass
 
-import numpy as np
-
 from svypolars.errors import SurveyError, chosen, warn
 from svypolars.estimates.measures import Interval, Measure, Members
 from svypolars.estimates.statistics.base import Statistic
 from svypolars.expressions.columns import ColumnInput, RowExpression, flattened
 from svypolars.expressions.tree import ONE
 from svypolars.inference.arrays import Array
-from svypolars.inference.arrays import ratio as quotient
 from svypolars.inference.intervals import CountInterval, log_interval, t_interval
-from svypolars.limits import positive
 from svypolars.survey.sample import Sample
 
 
@@ -91,40 +87,6 @@ class Ratio(Statistic):
         return members.ratio(top, top_total, bottom, bottom_total)
 
 
-@dataclass(frozen=True, eq=False)
-class Rate(Ratio):
-    """per × Σwy / Σwx or, after `standardize`, Σ share × each class's own rate. Its interval is on the log scale."""
-
-    per: float = 1.0
-    kind = "rate"
-    undefined = "there is no exposure, in some class of the standard at least"
-
-    @property
-    def scale(self) -> str:
-        return "log"
-
-    def measure(self, members: Members) -> Measure:
-        (events, exposure), classes = members.target.values, members.classes
-        if not classes:
-            return members.ratio(events * self.per, members.totals[0] * self.per, exposure, members.totals[1])
-
-        def standardized(events: Array, exposure: Array) -> Array:
-            return classes.by_group(
-                np.where(classes.share > 0, self.per * classes.share * quotient(events, exposure), 0)
-            )
-
-        totals = classes.totals[events], classes.totals[exposure]
-        rates, scales = (np.nan_to_num(quotient(top, totals[1])) for top in (totals[0], self.per * classes.share))
-        influence = (events - classes.cells.lookup(rates) * exposure) * classes.cells.lookup(scales)
-        estimate = standardized(*totals)
-        return Measure(
-            estimate, influence, 1.0, (events, exposure), lambda *sums: standardized(*sums) - estimate, of_classes=True
-        )
-
-    def bounds(self, members: Members, measure: Measure, error: Array, confidence: float) -> Interval:
-        return Interval(error, *log_interval(measure.estimate, error, members.df, confidence))
-
-
 def mean(*columns: ColumnInput) -> Statistic:
     """The population mean.
 
@@ -163,24 +125,6 @@ def ratio(numerator: ColumnInput, denominator: ColumnInput) -> Statistic:
     if not (denominators := flattened([denominator])):
         raise SurveyError("ratio needs a denominator.")
     return Ratio(flattened([numerator]), denominators)
-
-
-def rate(events: ColumnInput, exposure: ColumnInput, *, per: float = 1.0) -> Statistic:
-    """Events for each unit of exposure, with an interval on the log scale.
-
-    After `standardize` it is the standard's mean of each class's own rate, as an age-adjusted death rate is.
-
-    Args:
-        events: One or more columns that count events.
-        exposure: One or more columns of time at risk, or the like. Every pair gives a rate.
-        per: The units of exposure that the rate is for, such as 1000.
-
-    Example:
-        d.agg(sv.rate("b", "m", per=1000))
-    """
-    if not (exposures := flattened([exposure])):
-        raise SurveyError("rate needs a column of exposure.")
-    return Rate(flattened([events]), exposures, positive(per, "per"))
 
 
 def count(*, interval: CountInterval = "wald") -> Statistic:
