@@ -6,6 +6,7 @@ from svypolars.charts.diagnostics import plot_variances as plot_variances
 from svypolars.charts.diagnostics import plot_weights as plot_weights
 from svypolars.charts.estimates import plot_estimates as plot_estimates
 from svypolars.charts.estimates import plot_survival as plot_survival
+from svypolars.charts.lorenz import plot_lorenz as plot_lorenz
 from svypolars.designs.constructors import design as design
 from svypolars.designs.constructors import preset_design as preset_design
 from svypolars.designs.constructors import replicate_design as replicate_design
@@ -17,13 +18,18 @@ from svypolars.equations.fits.grouped import GroupedFit as GroupedFit
 from svypolars.estimates.ratio_mean import ratio_mean as ratio_mean
 from svypolars.estimates.results import Estimates as Estimates
 from svypolars.estimates.statistics.base import Statistic as Statistic
+from svypolars.estimates.statistics.entropy import atkinson as atkinson
+from svypolars.estimates.statistics.entropy import generalized_entropy as generalized_entropy
+from svypolars.estimates.statistics.inequality import concentration as concentration
 from svypolars.estimates.statistics.inequality import gini as gini
-from svypolars.estimates.statistics.inequality import poverty_rate as poverty_rate
+from svypolars.estimates.statistics.inequality import lorenz as lorenz
 from svypolars.estimates.statistics.inequality import quantile_share_ratio as quantile_share_ratio
 from svypolars.estimates.statistics.moments import correlation as correlation
 from svypolars.estimates.statistics.moments import geometric_mean as geometric_mean
 from svypolars.estimates.statistics.moments import std as std
 from svypolars.estimates.statistics.moments import variance as variance
+from svypolars.estimates.statistics.poverty import poverty_gap as poverty_gap
+from svypolars.estimates.statistics.poverty import poverty_rate as poverty_rate
 from svypolars.estimates.statistics.quantile import median as median
 from svypolars.estimates.statistics.quantile import quantile as quantile
 from svypolars.estimates.statistics.rates import rate as rate

@@ -62,4 +62,5 @@ WarningCode = Literal[
     "unused_labels",
     "word_among_numbers",
     "write_ahead_log",
+    "zero_values",
 ]

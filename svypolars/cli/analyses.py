@@ -14,6 +14,7 @@ import polars as pl
 from svypolars.charts.coefficients import plot_coefficients
 from svypolars.charts.diagnostics import plot_scan, plot_variances, plot_weights
 from svypolars.charts.estimates import plot_estimates, plot_survival
+from svypolars.charts.lorenz import plot_lorenz
 from svypolars.cli.keys import FLAG, NUMBER, TEXT, Keys, as_list, list_of, needed, only, some, table_of
 from svypolars.cli.signatures import call, is_reachable, keys_of, loaded, methods_of, returned, summary
 from svypolars.cli.statistics import STATISTIC_KEYS, statistics_of, unused_options
@@ -118,7 +119,10 @@ def _estimates_chart(result: Any, inputs: Inputs) -> Any:
     timed = "time" in table.columns[table.columns.index("estimate") :]
     curves = timed and table["statistic"].is_in(["survival", "margin"]).any()
     source = table if only(inputs.table, "compare", "contrasts", "transform") else result
-    return (plot_survival if curves else plot_estimates)(source, **only(inputs.table, *_LOOK))
+    is_lorenz = table["statistic"].cast(pl.String).eq("lorenz").all()
+    return (plot_survival if curves else plot_lorenz if is_lorenz else plot_estimates)(
+        source, **only(inputs.table, *_LOOK)
+    )
 
 
 def _cells(result: CrossTab, table: Table) -> pl.DataFrame:

@@ -17,7 +17,7 @@ from svypolars.estimates.own_function import Function, estimate_function
 from svypolars.estimates.ratio_mean import RatioMean, estimate_ratio_mean
 from svypolars.estimates.reliability import Reliability, checked_reliability
 from svypolars.estimates.results import Estimates
-from svypolars.estimates.statistics import inequality, moments, rates, shares, totals
+from svypolars.estimates.statistics import entropy, inequality, moments, poverty, rates, shares, totals
 from svypolars.estimates.statistics import quantile as quantiles
 from svypolars.estimates.statistics import survival as curves
 from svypolars.estimates.statistics.base import Statistic
@@ -112,7 +112,12 @@ class Estimation(Transforms):
     geometric_mean = shortcut(moments.geometric_mean, agg)
     correlation = shortcut(moments.correlation, agg)
     gini = shortcut(inequality.gini, agg)
-    poverty_rate = shortcut(inequality.poverty_rate, agg)
+    generalized_entropy = shortcut(entropy.generalized_entropy, agg)
+    atkinson = shortcut(entropy.atkinson, agg)
+    lorenz = shortcut(inequality.lorenz, agg)
+    concentration = shortcut(inequality.concentration, agg)
+    poverty_rate = shortcut(poverty.poverty_rate, agg)
+    poverty_gap = shortcut(poverty.poverty_gap, agg)
     quantile_share_ratio = shortcut(inequality.quantile_share_ratio, agg)
     survival = shortcut(curves.survival, agg)
 

@@ -54,9 +54,10 @@ def hidden_errors(
     still = np.abs(variances) <= np.square(_SUSPECT * np.abs(vector.values).clip(1)).reshape(usable.shape)
     # An adjustment moves the replicates' weights within a unit, which gives its rows a variance far too small.
     is_masked = hides_units(solved.survey) and bool(solved.survey.weights.steps)
-    flat, alone = _without_spread(solved, still | (usable & is_masked))
+    uncertain = ~np.array([measure.is_exact for measure in solved.measures])
+    flat, alone = _without_spread(solved, (still | (usable & is_masked)) & uncertain)
     if vector.draws is not None:  # Every replicate that could have moved such an estimate has lost it.
-        alone |= still & ~flat & np.isnan(vector.draws.deviations).any(axis=0).reshape(usable.shape)
+        alone |= still & uncertain & ~flat & np.isnan(vector.draws.deviations).any(axis=0).reshape(usable.shape)
     at_end, unusable = _shares_at_an_end(solved, flat, estimate), np.isfinite(estimate) & ~usable
     flat &= ~at_end
     solved.warn_about(
@@ -65,4 +66,7 @@ def hidden_errors(
     solved.warn_about(
         flat, "their values do not vary, or none lies beyond, so the sample cannot show the error", "no_standard_error"
     )
-    return alone | flat, at_end
+    stuck = still & ~flat & ~alone & np.array([measure.moves_in_steps for measure in solved.measures])
+    stuck &= stuck.any() and not is_census(solved.survey)
+    solved.warn_about(stuck, "all replicates give the same value, as in a heap. Use Woodruff's", "no_standard_error")
+    return alone | flat | stuck, at_end

@@ -7,7 +7,7 @@ then share the pass.
 from __future__ import annotations
 
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -60,6 +60,8 @@ class Reweighting:
     weights: Weights
     cell: Expr = ZERO
     factors: Array | None = None
+    memo: dict[object, Array] = field(default_factory=dict, compare=False)
+    """What one target has worked out for others of the same call."""
 
     @property
     def inputs(self) -> tuple[Expr, ...]:
@@ -94,6 +96,10 @@ class Measure:
     """Where `influence` is the residual of a ratio, or of a mean, the values of its denominator."""
     of_classes: bool = False
     """Whether it standardizes by itself. Its `deviation` then takes the totals of each group's classes."""
+    is_exact: bool = False
+    """Whether its definition fixes it, so that an error of 0 is earned."""
+    moves_in_steps: bool = False
+    """Whether replicates take it from one of the values to another, and so may all leave it where it is."""
 
 
 class Interval(NamedTuple):

@@ -40,14 +40,14 @@ def _replicate_deviations(solved: Solved, replicates: Weights) -> Array:
     if place_of:
         values = GroupedValues.of(list(place_of), solved.cells, survey.domain)
         totals = replicates.totals(survey.engine, values).reshape(replicates.count, solved.cells.size, -1)
-    deviations = []
+    deviations, plain = [], Reweighting(replicates)
     for members, measure, parts in zip(solved.members, solved.measures, wanted, strict=True):
-        sums, sets = [totals[..., place_of[part]] for part in parts], Reweighting(replicates)
+        sums, sets = [totals[..., place_of[part]] for part in parts], plain
         shared = sums.pop().sum(axis=1)[:, None] * ratio(measure.shared[1], measure.divisor) if measure.shared else 0
         if classes := members.classes:
             weights = sums.pop()
             sums = sums if measure.of_classes else [classes.combined(part, weights) for part in sums]
-            sets = Reweighting(replicates, classes.cells.code, classes.factors(weights))
+            sets = replace(plain, cell=classes.cells.code, factors=classes.factors(weights))
         if measure.in_replicates:
             deviations.append(measure.in_replicates(survey, sets) - measure.estimate)
         else:

@@ -28,6 +28,16 @@ METHODS = {
     "order": lambda data: (
         replicated(data).standardize("k", {1: 1, 2: 2}).group_by("b").agg(sv.gini("m"), sv.poverty_rate("y"))
     ),
+    "order on replicates": lambda data: (
+        replicated(data)
+        .group_by("k")
+        .agg(
+            sv.lorenz("m", 0.6),
+            sv.concentration("m", "b"),
+            sv.median("y", interval="replicates"),
+            sv.atkinson("m", 0.5),
+        )
+    ),
     "ranks": lambda data: design(data).rank_test("m", by="g").tidy(),
     "margins": lambda data: design(data).glm("y ~ rcs(x, 3) + g").slopes("x", by="k").tidy(),
     "refits": lambda data: replicated(data).glm("y ~ x").tidy(),

@@ -72,6 +72,18 @@ def standardized_rate(c, w, whole):
     return np.dot([0.3, 0.7], rates) if np.isfinite(rates).all() else plain.undecided()
 
 
+def relative(index):
+    """`index` gets the sizes over their mean, and the function that takes a weighted mean."""
+    return lambda c, w, _: index(c["size"] / plain.mean(c["size"], w), lambda values: plain.mean(values, w))
+
+
+def lorenz(c, w, _):
+    order = np.argsort(c["size"])
+    y, below = c["size"][order], np.cumsum(w[order]) / w.sum()
+    mass, cuts = np.cumsum(w[order] * y) / w.sum(), [np.argmax(below >= p) for p in (0.3, 0.8)]
+    return (mass[cuts] - y[cuts] * (below[cuts] - [0.3, 0.8])) / mass[-1]
+
+
 def jointly(call):
     return lambda d: ((found := call(d)).tidy(), found.vcov)
 
@@ -325,6 +337,21 @@ CALLS = {
         pooled_on_scale=True,
     ),
     "gini": statistic(sv.gini("m"), (), lambda c, w, _: plain.gini(c["m"], w)),
+    "population rate": statistic(
+        sv.rate("m", population=700, per=100), (), lambda c, w, _: w @ c["m"] / 7, grows=True, scale="log"
+    ),
+    "entropy": statistic(sv.generalized_entropy("size", 2), (), relative(lambda r, mean: (mean(r * r) - 1) / 2)),
+    "theil": statistic(sv.generalized_entropy("size"), (), relative(lambda r, mean: mean(r * np.log(r)))),
+    "atkinson": statistic(sv.atkinson("size", 2), (), relative(lambda r, mean: 1 - 1 / mean(1 / r))),
+    "poverty gap at a line": statistic(
+        sv.poverty_gap("size", line=2, power=2), (), lambda c, w, _: plain.mean((1 - c["size"] / 2).clip(0) ** 2, w)
+    ),
+    "concentration": statistic(
+        sv.concentration("size", "m"),
+        (),
+        lambda c, w, _: 2 * (w * c["size"]) @ plain.mid_ranks(c["m"], w) / (w @ c["size"]) - 1,
+    ),
+    "lorenz": statistic(sv.lorenz("size", [0.3, 0.8]), (), lorenz),
     "crosstab": Call(
         ("o",),
         lambda *own: cells(*own).ravel(),
@@ -408,7 +435,10 @@ CALLS = {
         if ADDED.get(name, True)
     },
 }
-CALLS |= {f"standardized {name}": standardized(CALLS[name]) for name in ("mean", "proportion", "ratio", "std", "gini")}
+CALLS |= {
+    f"standardized {name}": standardized(CALLS[name])
+    for name in ("mean", "proportion", "ratio", "std", "gini", "lorenz", "concentration")
+}
 CALLS["standardized rate"] = standardized(CALLS["rate"], standardized_rate)
 LINEARIZED_ONLY = {
     "predicted survival": cox_call(
@@ -464,6 +494,21 @@ def poverty(share):
     return oracle
 
 
+def poverty_gap(c, w, whole):
+    """The line moves as for the rate, and the gap with it."""
+    y, inside = c["income"], c["inside"]
+
+    def gap(median):
+        return plain.mean((1 - y / (0.6 * median)).clip(0), w * inside)
+
+    if "median" not in whole:
+        median = whole["median"] = plain.quantile(y, w, 0.5)
+        whole["half"] = plain.mean(y <= median, w)
+        slope = plain.mean(y * (y <= 0.6 * median), w * inside) / (0.6 * median**2)
+        whole["slope"] = slope / plain.density(y, w, median, plain.silverman(y, w))
+    return gap(whole["median"]) + whole["slope"] * np.round(w @ (whole["half"] - (y <= whole["median"])), 11)
+
+
 def tail_ratio(c, w, whole):
     """Each tail keeps its share of the weight, by taking or giving rows at its cut."""
     y = c["income"]
@@ -489,6 +534,7 @@ ORDERED = {
     "poverty rate at 75%": statistic(
         sv.poverty_rate("income", 0.75), ("income",), poverty(0.75), scale="logit", across_groups=True
     ),
+    "poverty gap": statistic(sv.poverty_gap("income"), ("income",), poverty_gap, across_groups=True),
     "share ratio": statistic(sv.quantile_share_ratio("income", 0.25), ("income",), tail_ratio),
 }
 ORDERED["standardized median"] = standardized(ORDERED["median"])
@@ -552,7 +598,21 @@ REGRESSIONS = {
     "mean": of_means(lambda c, _: [c["y"]]),
     "proportion": of_means(lambda c, _: [c["o"] == level for level in range(3)]),
     "contrast": of_means(lambda c, _: [c["size"] - 2 * c["a"]]),
-    **{name: of_smooth(name) for name in ("variance", "std", "geometric mean", "correlation", "transform", "crosstab")},
+    **{
+        name: of_smooth(name)
+        for name in (
+            "variance",
+            "std",
+            "geometric mean",
+            "correlation",
+            "transform",
+            "crosstab",
+            "entropy",
+            "theil",
+            "atkinson",
+        )
+    },
+    "poverty gap at a line": of_means(lambda c, _: [(1 - c["size"] / 2).clip(0) ** 2]),
     "ratio": of_ratio,
     "rate": of_rate,
     **{

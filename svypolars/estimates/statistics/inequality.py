@@ -1,65 +1,36 @@
-"""The Gini coefficient, the poverty rate and the quantile share ratio, linearized as by Deville (1999)."""
+"""Measures of inequality that go by the order of the values, linearized as by Deville (1999)."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from svypolars.engines.folds import Batch, Fold, ordered
 from svypolars.errors import SurveyError, chosen, warn
-from svypolars.estimates.measures import Interval, Measure, Members, Reweighting, Steps, Target
+from svypolars.estimates.measures import Measure, Members, Steps, Target
+from svypolars.estimates.statistics import reweighted
 from svypolars.estimates.statistics.base import Statistic
+from svypolars.estimates.statistics.quantile import checked_probabilities
 from svypolars.expressions.coding import Factor
-from svypolars.expressions.columns import ColumnInput, Columns, flattened
-from svypolars.expressions.tree import ONE, Expr, compare, when
-from svypolars.inference.arrays import Array, ratio
-from svypolars.inference.intervals import proportion_interval
+from svypolars.expressions.columns import ColumnInput, Columns, RowExpression, flattened
+from svypolars.expressions.tree import ONE, ZERO, Expr, compare, when
+from svypolars.inference.arrays import ratio
 from svypolars.limits import positive
-from svypolars.survey.survey import Survey
+from svypolars.survey.sample import Sample
 
 Ties = Literal["whole", "split"]
 # Tied rows with more than this share of the weight are a heap, where the values have no density.
-_HEAP = 0.01
+HEAP = 0.01
+_DECILES = tuple(tenths / 10 for tenths in range(1, 10))
 
 
-def _at(members: Members, value: Expr | float) -> tuple[Expr, Expr]:
+def tied_at(members: Members, value: Expr | float) -> tuple[Expr, Expr]:
     """The values whose weighted totals are the weight and the number of the rows that have exactly this value."""
     tied = compare(members.target.values[0], "==", value)
     return when(tied, 1.0), when(tied, 1 / members.row_weight)
-
-
-def _gini_in_replicates(members: Members, survey: Survey, sets: Reweighting) -> Array:
-    """One pass in the order of y. A run of rows is summed up by Σw, Σwy and the weighted gaps of its pairs."""
-    y, code, shape = (
-        ordered(members.target.values[0]),
-        members.groups.code,
-        (3, sets.weights.count, members.groups.size),
-    )
-
-    def kernel(batch: Batch) -> Array:
-        sums, codes, block = np.zeros(shape), batch.codes(code), sets.block(batch)
-        order = np.argsort(codes, kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
-            w = block[:, rows]
-            below, mass = np.cumsum(w, axis=1), w * batch[y][rows]
-            gaps = np.vecdot(mass, 2 * below - w - below[:, -1:])
-            sums[..., codes[rows[0]]] = below[:, -1], mass.sum(axis=1), gaps
-        return sums
-
-    def merge(low: Array, high: Array) -> Array:
-        sums = low + high
-        sums[2] += low[0] * high[1] - low[1] * high[0]
-        return sums
-
-    known = members.classes.cells if members.classes else members.groups
-    rows = survey.engine.rows(sets.weights.rows(survey.domain & members.target.member, known.matched))
-    sums = rows.fold(Fold.of("find each replicate's Gini", (y, code, *sets.inputs), shape[1], kernel, merge))
-    sets.weights.check_finite(survey.engine, survey.domain, sums := np.zeros(shape) if sums is None else sums)
-    return ratio(sums[2], sums[0] * sums[1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,60 +54,69 @@ class Gini(Statistic):
         (gaps,) = yield from members.sums(distance)
         estimate = ratio(gaps, 2 * weight * total)
         influence = distance - members.each(estimate * total) - y * members.each(estimate * weight)
-        replicated = functools.partial(_gini_in_replicates, members)
+        replicated = functools.partial(reweighted.concentrations, members)
         return Measure(estimate, influence, weight * total, (), ratio, in_replicates=replicated)
 
 
 @dataclass(frozen=True, eq=False)
-class PovertyRate(Statistic):
-    """The share below a line that follows the median of all groups together, whose error therefore counts."""
+class Concentration(Statistic):
+    """2 E(y/mean × mid-rank) − 1, where the ranks are those of another column."""
 
-    share: float = 0.6
-    kind = "poverty_rate"
-    is_ordered = True
+    rank: RowExpression = ""
+    kind = "concentration"
+    undefined = "the total is 0 or negative, and a concentration index needs a positive one"
 
-    @property
-    def scale(self) -> str:
-        return "logit"
+    def bind(self, sample: Sample) -> tuple[Sample, list[tuple[str, ...]]]:
+        sample, terms = super().bind(sample)
+        sample, ranks = sample.bind([self.rank])
+        for name in ranks:
+            sample.columns.ordering(name)
+        return sample, [(*term, name) for term in terms for name in ranks]
 
-    def targets(self, columns: Columns, names: Sequence[str], factors: Mapping[str, Factor]) -> list[Target]:
-        return [replace(self.target(columns, names), level=f"{self.share:.12g}")]
+    def target(self, columns: Columns, names: Sequence[str]) -> Target:
+        plain, rank = super().target(columns, names[:1]), names[1]
+        values = columns.ordering(rank), *plain.values
+        return replace(plain, member=plain.member & columns.present(rank), values=values, level=columns.title(rank))
 
     def measure(self, members: Members) -> Steps[Measure]:
-        (y,), least, most = members.target.values, *members.extremes
-        low, median, high = yield from members.overall_quantiles(0.25, 0.5, 0.75)
-        if median <= 0:
-            raise SurveyError(f"Cannot compute {members.target.name}: the median is {median:g}, and must be positive.")
-        # Silverman's bandwidth, from the quartiles or, if those are equal, from the range.
-        spread = (high - low) or (most.max() - least.min()) / 4 or 1.0
-        bandwidth = 0.79 * spread * max(members.n.sum(), 1) ** -0.2
+        (_, y), weight, total = members.target.values, members.weight, members.totals[1]
+        total = np.where(total > 0, total, np.nan)
+        below, mass = yield from members.running(ONE, y)
+        balance = y * (2 * below - members.each(weight))
+        estimate = ratio(*(yield from members.sums(balance)), weight * total)  # type: ignore[call-arg]
+        influence = balance - 2 * mass + members.each((1 - estimate) * total) - y * members.each(estimate * weight)
+        replicated = functools.partial(reweighted.concentrations, members)
+        return Measure(estimate, influence, weight * total, (), ratio, in_replicates=replicated)
 
-        def near(point: float) -> Expr:
-            return Expr("exp", (gap := (y - point) / bandwidth) * gap * -0.5)
 
-        poor, lower = when(compare(y, "<", self.share * median), 1.0), when(compare(y, "<=", median), 1.0)
-        total, at_line = yield from members.sums(poor, near(self.share * median))
-        # The line is uncertain by about two standard errors of a normal sample's median.
-        reach = self.share * 1.86 * spread * max(members.n.sum(), 1) ** -0.5
-        beside = when(compare(Expr("abs", y - self.share * median), "<=", reach), 1.0)
-        weight, half, at_median, tied, tied_rows, close, smooth = yield from members.overall_sums(
-            ONE, lower, near(median), *_at(members, median), beside, near(self.share * median)
-        )
-        expected, chance = smooth * reach / bandwidth * (2 / np.pi) ** 0.5, 5 * weight / max(members.n.sum(), 1)
-        if (tied > _HEAP * weight and tied_rows > 1.5) or close > 2 * expected + _HEAP * weight + chance:
+@dataclass(frozen=True, eq=False)
+class Lorenz(Statistic):
+    """The share of the total that the lowest share p of the weight holds. It is linear between rows."""
+
+    probabilities: tuple[float, ...] = ()
+    kind = "lorenz"
+    is_ordered = True
+    undefined = "the total is 0 or negative, and a Lorenz curve needs a positive one"
+
+    def targets(self, columns: Columns, names: Sequence[str], factors: Mapping[str, Factor]) -> list[Target]:
+        return [replace(self.target(columns, names), level=f"{p:.12g}", argument=p) for p in self.probabilities]
+
+    def measure(self, members: Members) -> Steps[Measure]:
+        (y,), share = members.target.values, members.target.argument
+        total = np.where(members.totals[0] > 0, members.totals[0], np.nan)
+        if share in (0, 1):
+            return replace(members.ratio(y * share, total * share, y, total), by=None, is_exact=True)
+        if share == min(p for p in self.probabilities if p) and (members.extremes[0] < 0).any():
             warn(
-                f"The values are heaped at the median or beside the line of {members.target.name}, so the line or the "
-                "rate moves in jumps, and the standard error may be far off. Use a fixed line, as in "
-                "proportion(sv.sql('y < 20000')), or replicated() on a bootstrap.",
-                "heaped_values",
+                f"There are negative values in {members.target.term!r}, so its Lorenz curve starts by falling below 0.",
+                "negative_values",
             )
-        shared = lower - float(ratio(half, weight)), -self.share * ratio(at_line, at_median)
-        return replace(members.ratio(poor, total), shared=shared, by=None)
-
-    def bounds(self, members: Members, measure: Measure, error: Array, confidence: float) -> Interval:
-        return Interval(
-            error, *proportion_interval("logit", measure.estimate, error, members.df, members.n, confidence)
-        )
+        (cut,) = yield from members.quantiles(share)
+        # A row that joins the lowest share pushes out one at its cut.
+        held = Expr("least", y - members.each(cut), ZERO) + members.each(share * cut)
+        (part,) = yield from members.sums(held)
+        replicated = functools.partial(reweighted.shared, "lorenz", self.probabilities, members)
+        return replace(members.ratio(held, part, y, total), by=None, parts=(), in_replicates=replicated)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,14 +139,14 @@ class QuantileShareRatio(Statistic):
         wanted = [
             value
             for inside, cut in zip(tails, cuts, strict=True)
-            for value in (inside, inside * y, *_at(members, members.each(cut)))
+            for value in (inside, inside * y, *tied_at(members, members.each(cut)))
         ]
         sums = np.reshape((yield from members.sums(*wanted)), (2, 4, -1))
         shares, totals, tied = ratio(sums[:, 0], members.weight), sums[:, 1], ratio(sums[:, 2], members.weight)
         moves = np.array(cuts)
         if self.ties == "split":
             shares, totals = np.full_like(shares, self.tail), totals + moves * (self.tail - shares) * members.weight
-        elif (heaped := (tied > _HEAP) & (sums[:, 3] > 1.5)).any():
+        elif (heaped := (tied > HEAP) & (sums[:, 3] > 1.5)).any():
             warn(
                 f"The values are heaped at a cut of {members.target.name}, so its tails differ in size and its "
                 "standard error is rough. ties='split' takes tails of exactly equal size.",
@@ -195,17 +175,30 @@ def gini(*columns: ColumnInput) -> Statistic:
     return Gini(flattened(columns))
 
 
-def poverty_rate(column: ColumnInput, share: float = 0.6) -> Statistic:
-    """The share below a line, which is a share of the median of the whole domain, and not of each group.
+def concentration(column: ColumnInput, rank: RowExpression) -> Statistic:
+    """The concentration index (Kakwani, Wagstaff and van Doorslaer, 1997): above 0 if the higher ranks have more.
+
+    Args:
+        column: One or more columns, such as of illness or of spending.
+        rank: What the rows are ranked by within each group, such as wealth: numbers, or an Enum. Ties share their rank.
+
+    Example:
+        d.agg(sv.concentration("m", rank="x"))
+    """
+    return Concentration(flattened([column]), rank)
+
+
+def lorenz(column: ColumnInput, probabilities: float | Iterable[float] = _DECILES) -> Statistic:
+    """The Lorenz curve: the share of the total that the lowest shares of the population hold.
 
     Args:
         column: One or more columns of income.
-        share: The line, as a share of the median.
+        probabilities: Those shares of the population; by default the deciles.
 
     Example:
-        d.agg(sv.poverty_rate("y", share=0.5))
+        d.agg(sv.lorenz("m", [0.5, 0.9]))
     """
-    return PovertyRate(flattened([column]), positive(share, "The poverty line's share of the median"))
+    return Lorenz(flattened([column]), checked_probabilities(probabilities))
 
 
 def quantile_share_ratio(column: ColumnInput, tail: float = 0.2, *, ties: Ties = "whole") -> Statistic:

@@ -1,21 +1,28 @@
-"""Quantiles, with Woodruff's interval."""
+"""Quantiles, with Woodruff's interval or one from each replicate's own quantile."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
-from svypolars.errors import SurveyError
-from svypolars.estimates.measures import Interval, Measure, Members, Steps, Target
+from svypolars.errors import SurveyError, chosen
+from svypolars.estimates.measures import Interval, Measure, Members, Reweighting, Steps, Target
+from svypolars.estimates.statistics import reweighted
 from svypolars.estimates.statistics.base import Statistic
 from svypolars.expressions.coding import Factor
 from svypolars.expressions.columns import ColumnInput, Columns, flattened
 from svypolars.expressions.tree import compare, when
 from svypolars.inference.arrays import Array, ratio
 from svypolars.inference.distributions import t_critical
+from svypolars.inference.intervals import t_interval
 from svypolars.limits import finite
+from svypolars.survey.sample import Sample
+from svypolars.survey.survey import Survey
+
+QuantileInterval = Literal["woodruff", "replicates"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +33,15 @@ class Quantile(Statistic):
     kind = "quantile"
     is_ordered = True
 
+    def bind(self, sample: Sample) -> tuple[Sample, list[tuple[str, ...]]]:
+        if self.interval == "replicates" and (not sample.replicates or sample.replicates.method.startswith("j")):
+            problem = "a jackknife cannot resample a quantile" if sample.replicates else "the design has none"
+            raise SurveyError(
+                f"interval='replicates' needs half-samples, a bootstrap or successive differences, but {problem}. "
+                "Use to_replicates('fay') or to_replicates('bootstrap'), or keep Woodruff's interval."
+            )
+        return super().bind(sample)
+
     def targets(self, columns: Columns, names: Sequence[str], factors: Mapping[str, Factor]) -> list[Target]:
         return [replace(self.target(columns, names), level=f"{p:.12g}", argument=p) for p in self.probabilities]
 
@@ -33,10 +49,29 @@ class Quantile(Statistic):
         (quantile,) = yield from members.quantiles(members.target.argument)
         below = when(compare(members.target.values[0], "<=", members.each(quantile)), 1.0)
         (total,) = yield from members.sums(below)
-        return replace(members.ratio(below, total), shown=quantile)
+        share = replace(members.ratio(below, total), shown=quantile)
+        return (yield from self._on_replicates(members, share, quantile)) if self.interval == "replicates" else share
+
+    def _on_replicates(self, members: Members, share: Measure, quantile: Array) -> Steps[Measure]:
+        """The quantile as its own measure. Its influence values serve only a design effect."""
+        p = members.target.argument
+        reach = 2 * np.sqrt(ratio(p * (1 - p), members.n))
+        ends = np.clip([p - reach, p + reach], 0, 1)
+        low, high = yield from members.quantiles(*ends)
+        # No replicate can pass the least or greatest value, so their spread says nothing there.
+        inside = (share.estimate < 1 - 1e-12) & (p > 0)
+        slope = np.where(inside, ratio(low - high, ends[1] - ends[0]), 0.0)
+
+        def replicated(survey: Survey, sets: Reweighting) -> Array:
+            return np.where(inside, reweighted.shared("quantiles", self.probabilities, members, survey, sets), quantile)
+
+        influence = share.influence * members.each(slope)
+        return Measure(quantile, influence, members.weight, (), ratio, in_replicates=replicated, moves_in_steps=True)
 
     def bounds(self, members: Members, measure: Measure, error: Array, confidence: float) -> Steps[Interval]:
         """The standard error is the interval's length over twice the critical value."""
+        if measure.moves_in_steps:
+            return Interval(error, *t_interval(measure.estimate, error, members.df, confidence))
         critical = t_critical(confidence, members.df)
         below, above = (measure.estimate + sign * critical * error for sign in (-1, 1))
         # At the greatest value the share is 1, whose exact bound goes by the number of rows.
@@ -58,32 +93,44 @@ class Median(Quantile):
         return [replace(self.target(columns, names), argument=0.5)]
 
 
-def quantile(column: ColumnInput, probabilities: float | Iterable[float] = 0.5) -> Statistic:
-    """The least value whose weighted distribution function reaches each probability, with Woodruff's interval.
-
-    Args:
-        column: One or more columns.
-        probabilities: One or more numbers from 0 to 1.
-
-    Example:
-        d.agg(sv.quantile("y", [0.25, 0.5, 0.75]))
-    """
+def checked_probabilities(probabilities: float | Iterable[float]) -> tuple[float, ...]:
+    """One or more numbers from 0 to 1."""
     given = (
         probabilities if isinstance(probabilities, Iterable) and not isinstance(probabilities, str) else [probabilities]
     )
     values = tuple(finite(value, "A quantile's probability") for value in given)
     if not values or min(values) < 0 or max(values) > 1:
         raise SurveyError(f"Quantiles need probabilities between 0 and 1, not {probabilities!r}.")
-    return Quantile(flattened([column]), values)
+    return values
 
 
-def median(*columns: ColumnInput) -> Statistic:
+def quantile(
+    column: ColumnInput, probabilities: float | Iterable[float] = 0.5, *, interval: QuantileInterval = "woodruff"
+) -> Statistic:
+    """The least value whose weighted distribution function reaches each probability.
+
+    Args:
+        column: One or more columns.
+        probabilities: One or more numbers from 0 to 1.
+        interval: Woodruff's (1952); or with "replicates", a symmetric one from the quantile of each half-sample,
+            bootstrap or successive-difference replicate.
+
+    Example:
+        d.agg(sv.quantile("y", [0.25, 0.5, 0.75]))
+    """
+    interval = chosen(interval, QuantileInterval, "interval of a quantile")
+    return Quantile(flattened([column]), checked_probabilities(probabilities), interval=interval)
+
+
+def median(*columns: ColumnInput, interval: QuantileInterval = "woodruff") -> Statistic:
     """The quantile at one half.
 
     Args:
         columns: Column names, Polars selectors or row expressions.
+        interval: Woodruff's (1952); or with "replicates", a symmetric one from the median of each half-sample,
+            bootstrap or successive-difference replicate.
 
     Example:
         d.agg(sv.median("y"))
     """
-    return Median(flattened(columns))
+    return Median(flattened(columns), interval=chosen(interval, QuantileInterval, "interval of a quantile"))

@@ -50,37 +50,6 @@ class _OnLogScale(Statistic):
             )
 
 
-@dataclass(frozen=True, eq=False)
-class Rate(_OnLogScale):
-    """per × Σwy / Σwx or, after `standardize`, Σ share × each class's own rate."""
-
-    undefined = "there is no exposure, in some class of the standard at least"
-
-    def bind(self, sample: Sample) -> tuple[Sample, list[tuple[str, ...]]]:
-        return Ratio(self.columns, self.denominators).bind(sample)
-
-    def target(self, columns: Columns, names: Sequence[str]) -> Target:
-        plain = super().target(columns, names)
-        return Target(self.kind, plain.term, plain.member, (*plain.values, _negative(plain.values)))
-
-    def measure(self, members: Members) -> Measure:
-        self._check_signs(members)
-        (events, exposure, _), classes = members.target.values, members.classes
-        if not classes:
-            return members.ratio(events * self.per, members.totals[0] * self.per, exposure, members.totals[1])
-
-        def standardized(events: Array, exposure: Array) -> Array:
-            return classes.by_group(np.where(classes.share > 0, self.per * classes.share * ratio(events, exposure), 0))
-
-        totals = classes.totals[events], classes.totals[exposure]
-        rates, scales = (np.nan_to_num(ratio(top, totals[1])) for top in (totals[0], self.per * classes.share))
-        influence = (events - classes.cells.lookup(rates) * exposure) * classes.cells.lookup(scales)
-        estimate = standardized(*totals)
-        return Measure(
-            estimate, influence, 1.0, (events, exposure), lambda *sums: standardized(*sums) - estimate, of_classes=True
-        )
-
-
 @dataclass(frozen=True, kw_only=True)
 class _Counted(Target):
     """With the population's size in each class of some columns, and the levels of those that the domain lacks."""
@@ -182,6 +151,37 @@ class PopulationRate(_OnLogScale):
         estimate = rates(classes.totals[events] if classes else members.totals[0])
         influence = events * cells.lookup(np.nan_to_num(scales))
         return Measure(estimate, influence, 1.0, (events,), lambda totals: rates(totals) - estimate, of_classes=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Rate(_OnLogScale):
+    """per × Σwy / Σwx or, after `standardize`, Σ share × each class's own rate."""
+
+    undefined = "there is no exposure, in some class of the standard at least"
+
+    def bind(self, sample: Sample) -> tuple[Sample, list[tuple[str, ...]]]:
+        return Ratio(self.columns, self.denominators).bind(sample)
+
+    def target(self, columns: Columns, names: Sequence[str]) -> Target:
+        plain = super().target(columns, names)
+        return Target(self.kind, plain.term, plain.member, (*plain.values, _negative(plain.values)))
+
+    def measure(self, members: Members) -> Measure:
+        self._check_signs(members)
+        (events, exposure, _), classes = members.target.values, members.classes
+        if not classes:
+            return members.ratio(events * self.per, members.totals[0] * self.per, exposure, members.totals[1])
+
+        def standardized(events: Array, exposure: Array) -> Array:
+            return classes.by_group(np.where(classes.share > 0, self.per * classes.share * ratio(events, exposure), 0))
+
+        totals = classes.totals[events], classes.totals[exposure]
+        rates, scales = (np.nan_to_num(ratio(top, totals[1])) for top in (totals[0], self.per * classes.share))
+        influence = (events - classes.cells.lookup(rates) * exposure) * classes.cells.lookup(scales)
+        estimate = standardized(*totals)
+        return Measure(
+            estimate, influence, 1.0, (events, exposure), lambda *sums: standardized(*sums) - estimate, of_classes=True
+        )
 
 
 def rate(
