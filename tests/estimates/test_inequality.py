@@ -107,13 +107,18 @@ def hostile_replicates():
     )
 
 
+def first_reaching(rows, column, weight, share):
+    steps = rows.filter(pl.col(weight) != 0).group_by(column).agg(pl.sum(weight)).sort(column)
+    return steps.filter(pl.col(weight).cum_sum() >= share * pl.sum(weight))[column][0]
+
+
 @pytest.mark.parametrize("column", ["income", "tied"])
 def test_each_replicate_finds_its_own_quantiles(on, column):
     rows, shares = hostile_replicates(), [0.1, 0.5, 0.8]
     each = np.array(
         [
             [
-                plain.quantile(part[column].to_numpy(), part[weight].to_numpy(), share)
+                first_reaching(part, column, weight, share)
                 for part in rows.sort("k").partition_by("k")
                 for share in shares
             ]

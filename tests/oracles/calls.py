@@ -344,7 +344,7 @@ CALLS = {
     "theil": statistic(sv.generalized_entropy("size"), (), relative(lambda r, mean: mean(r * np.log(r)))),
     "atkinson": statistic(sv.atkinson("size", 2), (), relative(lambda r, mean: 1 - 1 / mean(1 / r))),
     "poverty gap at a line": statistic(
-        sv.poverty_gap("size", line=2, power=2), (), lambda c, w, _: plain.mean((1 - c["size"] / 2).clip(0) ** 2, w)
+        sv.poverty_gap("size", line=2.9, power=2), (), lambda c, w, _: plain.mean((1 - c["size"] / 2.9).clip(0) ** 2, w)
     ),
     "concentration": statistic(
         sv.concentration("size", "m"),
@@ -612,7 +612,7 @@ REGRESSIONS = {
             "atkinson",
         )
     },
-    "poverty gap at a line": of_means(lambda c, _: [(1 - c["size"] / 2).clip(0) ** 2]),
+    "poverty gap at a line": of_means(lambda c, _: [(1 - c["size"] / 2.9).clip(0) ** 2]),
     "ratio": of_ratio,
     "rate": of_rate,
     **{

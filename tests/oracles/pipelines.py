@@ -248,7 +248,7 @@ def of_one_dataset(pipeline):
         variance = Usual(pipeline, by_replicates(pipeline, rerun, estimate, counted), members)
     elif pipeline.variance == "bias_reduced" and not call.under_null:
         t, vcov = by_derivatives(plan, np.arange(len(ones)), rerun, full, counted, "design")
-        variance = ByShares(plan, vcov, t, counted, pipeline.call in ("total", "count"))
+        variance = ByShares(plan, vcov, t, counted, pipeline.call in ("total", "count", "population rate"))
     else:
         kind = pipeline.variance.replace("bias_reduced", "design")
         variance = Usual(pipeline, by_derivatives(plan, plan.unit, rerun, full, counted, kind)[1], members)

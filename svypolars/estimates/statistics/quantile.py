@@ -60,7 +60,7 @@ class Quantile(Statistic):
         low, high = yield from members.quantiles(*ends)
         # No replicate can pass the least or greatest value, so their spread says nothing there.
         inside = (share.estimate < 1 - 1e-12) & (p > 0)
-        slope = np.where(inside, ratio(low - high, ends[1] - ends[0]), 0.0)
+        slope = np.where(inside, ratio(np.where(low < high, low - high, -1.0), ends[1] - ends[0]), 0.0)
 
         def replicated(survey: Survey, sets: Reweighting) -> Array:
             return np.where(inside, reweighted.shared("quantiles", self.probabilities, members, survey, sets), quantile)

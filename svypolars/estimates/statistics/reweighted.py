@@ -67,7 +67,7 @@ class Distributions:
 
         def update(state: list[Array] | None, batch: Batch) -> list[Array]:
             state = state or [
-                np.full((len(bounds), count * groups * bins), start) for start in (0, np.inf, -np.inf, 0.0)
+                np.full((len(bounds), count * groups * bins), start) for start in (0.0, np.inf, -np.inf, 0.0)
             ]
             values, group, block = batch[y], batch.codes(code), weights(batch)
             for (lows, highs), sums, least, most, negative in zip(bounds, *state, strict=True):
