@@ -21,7 +21,7 @@ def plot_lorenz(curves: pl.DataFrame | Result, *, color: str | None = None, face
         facet: One whose values get a panel each.
 
     Example:
-        sv.plot_lorenz(d.group_by("k").lorenz("m"))
+        sv.plot_lorenz(d.group_by("k").lorenz("w"))
     """
     alt, table = altair(), table_to_draw(curves, (*ESTIMATE_LABELS, *VALUES), "lorenz")
     table = table.filter(pl.col("statistic").cast(pl.String) == "lorenz", pl.col("estimate").is_not_null())
