@@ -45,6 +45,7 @@ WarningCode = Literal[
     "partition_disagrees",
     "reference_level_absent",
     "repeated_heading",
+    "respelt_column",
     "risk_out_of_range",
     "row_of_totals",
     "rows_left_out",

@@ -40,7 +40,18 @@ def _add_own(
     command: argparse.ArgumentParser, name: str, title: str, keys: Keys, prefix: str, more: Keys | None = None
 ) -> None:
     """A key whose name the design or the input has taken gets a prefix."""
-    taken = (*DESIGN_KEYS, "columns", "table", "format", "labels", *(more or ()))
+    taken = (
+        *DESIGN_KEYS,
+        "columns",
+        "table",
+        "format",
+        "labels",
+        "source",
+        "union",
+        "partition",
+        "report",
+        *(more or ()),
+    )
     Section(command, name, title).add_keys(keys, {key: f"{prefix}-{key}" for key in taken})
 
 

@@ -120,7 +120,7 @@ def add_files(command: argparse.ArgumentParser) -> None:
     section = Section(command, "input", "input (needed only when a message asks)")
     listed = {"action": "extend", "type": names_between_commas}
     options: list[tuple[str, str, str, Mapping[str, Any]]] = [
-        ("input-format", "FORMAT", "csv, tsv, parquet, arrow, duckdb, excel, xpt, sas7bdat, stata, spss", {}),
+        ("input-format", "FORMAT", "csv, tsv, parquet, delta, arrow, duckdb, excel, xpt, sas7bdat, stata, spss", {}),
         ("separator", "CHAR", "the character between fields, or 'tab'", {}),
         ("decimal", "CHAR", "the decimal mark", {}),
         ("encoding", "NAME", "such as cp1252", {}),
@@ -134,10 +134,12 @@ def add_files(command: argparse.ArgumentParser) -> None:
         ("catalog", "FILE", "a SAS file's catalog of labels", {}),
         ("layout", "FILE", "a fixed-width file's DDI codebook", {}),
         ("date-format", "FORMAT", "how the columns of type date are written, such as %d/%m/%Y", {}),
+        ("source", "COLUMN", "add a column that names each row's file", {}),
         ("skip-footer", "N", "rows to drop at the end", {"type": int}),
     ]
     for flag, metavar, text, more in options:
         section.add(flag, flag.removeprefix("input-").replace("-", "_"), text, metavar=metavar, **more)
+    section.add("union", "union", "let several files differ in their columns", action="store_true")
     section.add("labels", "labels", "use the value labels of a SAS, Stata or SPSS file", action="store_true")
     section.add("keep-missing", "keep_missing", "keep the codes that the file declares missing", action="store_true")
     group = command.add_argument_group("output")

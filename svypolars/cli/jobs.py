@@ -79,6 +79,8 @@ _INPUT: Keys = {
     "labels": FLAG | list_of(TEXT),
     "catalog": _PATH,
     "keep_missing": FLAG,
+    "union": FLAG,
+    "source": TEXT,
     "layout": _PATH | table_of(list_of(WHOLE)),
 }
 _OUTPUT: Keys = {

@@ -84,7 +84,7 @@ def read_parquet(sources: Sequence[Source], root: Path, options: Options) -> pl.
         and all(f"{key}=" in str(path) for key in keys for path in paths)  # it does not decode a key's escapes
     )
     is_alike = all(frame.collect_schema() == schema for frame in frames) and all(each == enums[0] for each in enums)
-    if is_plain and is_alike and not any(source.temporary for source in sources):
+    if is_plain and is_alike and options.source is None and not any(source.temporary for source in sources):
         frame = pl.scan_parquet(paths, glob=False, hive_partitioning=bool(keys), hive_schema=keys or None)
         return _with_enums(frame, enums[0])
     frames = with_partitions(sources, [*map(_with_enums, frames, enums)], partitions)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -9,7 +10,7 @@ from urllib.parse import unquote
 
 import polars as pl
 
-from svypolars.errors import SurveyError, require
+from svypolars.errors import SurveyError, listing, require
 from svypolars.files.reads import noted
 
 _ELSEWHERE = "Read it with a library for that format, and pass the frame or relation to sv.design."
@@ -23,9 +24,13 @@ _TABLES = {
 }
 
 
-def is_delta(place: Path) -> bool:
-    """Whether it is the folder of a Delta table."""
-    return (place / "_delta_log").is_dir()
+def delta_tables(place: Path) -> list[Path]:
+    """The folder of a Delta table, or those that a glob matches. For any other path the list is empty."""
+    matches = [place] if place.exists() else [*map(Path, sorted(glob.glob(str(place))))]
+    tables = [path for path in matches if (path / "_delta_log").is_dir()]
+    if tables and (others := [str(path) for path in matches if path not in tables]):
+        raise SurveyError(f"{place} matches Delta tables, but also {listing(others)}. Use a narrower glob.")
+    return tables
 
 
 def scan_delta(place: Path) -> pl.LazyFrame:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import codecs
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import polars as pl
@@ -24,6 +24,7 @@ _OWN_OPTIONS = {
     "csv": _TEXT,
     "tsv": _TEXT,
     "parquet": (),
+    "delta": (),
     "arrow": (),
     "duckdb": ("table", "query"),
     "excel": ("sheet", "skip_rows", "skip_footer", "decimal"),
@@ -71,6 +72,8 @@ class Options:
     date_format: str | None = None
     skip_footer: int | None = None
     keep_missing: bool = False
+    union: bool = False
+    source: str | None = None
 
     def __post_init__(self) -> None:
         if self.format is not None:
@@ -88,6 +91,9 @@ class Options:
         if self.table is not None and self.query is not None:
             raise SurveyError("Give a table or a query, not both.")
         flag(self.keep_missing, "keep_missing")
+        flag(self.union, "union")
+        if self.source is not None and not (isinstance(self.source, str) and self.source):
+            raise SurveyError(f"source is the name of a new column for each row's file, not {self.source!r}.")
         self._check_encoding()
         self._check_collections()
         dated = (self.type_of(name) in (pl.Date, pl.Datetime) for name in self.types or ())
@@ -119,7 +125,7 @@ class Options:
 
     def check_for(self, kind: str) -> None:
         """Refuse an option that this kind of file would ignore."""
-        allowed = ("format", "null_values", "types", "columns", "date_format", *_OWN_OPTIONS[kind])
+        allowed = ("format", "null_values", "types", "columns", "date_format", "union", "source", *_OWN_OPTIONS[kind])
         for field in fields(self):
             if field.name not in allowed and getattr(self, field.name) is not field.default:
                 raise SurveyError(f"{option(field.name)} does not apply to {kind} files.")
@@ -131,6 +137,13 @@ class Options:
         labelled = () if isinstance(self.labels, bool) else self.labels
         return [*(self.columns or ()), *(self.types or ()), *by_column, *labelled]
 
+    def with_source(self) -> Options:
+        """With the column of `source` among those to read, as text unless it has another type."""
+        if self.source is None:
+            return self
+        columns = self.columns and [*self.columns, self.source]
+        return replace(self, columns=columns, types={self.source: "text", **(self.types or {})})
+
     def type_of(self, name: str) -> Any:
         """The Polars type that a column was asked to have, if any."""
         wanted = (self.types or {}).get(name)
@@ -139,6 +152,8 @@ class Options:
         return TYPES[one_of(wanted, TYPES, "column type")]
 
     def codes_of(self, name: str) -> list[str]:
-        """The values that were declared missing in a column."""
+        """The values that were declared missing in a column. A file's name is never missing."""
+        if name == self.source:
+            return []
         given = self.null_values.get(name) if isinstance(self.null_values, Mapping) else self.null_values
         return [] if given is None else [str(code) for code in _listed(given)]

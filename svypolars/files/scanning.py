@@ -21,13 +21,13 @@ from svypolars.files.delimited import read_delimited
 from svypolars.files.extracts import described_by, read_extract
 from svypolars.files.labelled import read_labelled
 from svypolars.files.labels import Labelled, with_labels
-from svypolars.files.lakes import is_delta, scan_delta
+from svypolars.files.lakes import delta_tables, scan_delta
 from svypolars.files.notices import gathered_notices
 from svypolars.files.options import Code, Options
 from svypolars.files.partitions import partition_values, root_of, typed_partition, with_partitions
 from svypolars.files.r_data import read_r
 from svypolars.files.reads import noted
-from svypolars.files.sources import Source, find, format_of, is_out_of_room, unpacked, with_contents
+from svypolars.files.sources import Source, find, format_of, is_out_of_room, named, unpacked, with_contents
 from svypolars.files.stacking import stacked
 from svypolars.files.texts import typed_text
 from svypolars.files.workbooks import read_sheet
@@ -98,12 +98,18 @@ def scan_with(path: str, options: Options) -> pl.LazyFrame:
         tempfile.TemporaryDirectory(prefix="svypolars-", ignore_cleanup_errors=True) as name,
     ):
         folder, place = Path(name), Path(path).expanduser()
-        if options.format in (None, "parquet") and is_delta(place):
-            options.check_for("parquet")
-            return as_declared(scan_delta(place), options)
-        sources = with_contents([unpacked(source, folder) for source in find(path, options.format, folder)])
+        options, root = options.with_source(), root_of(place)
+        if options.format in (None, "parquet", "delta") and (tables := delta_tables(place)):
+            options.check_for("delta")
+            sources = named([Source(str(table), table) for table in tables], root)
+            return as_declared(stacked(sources, [*map(scan_delta, tables)], options, may_differ=True), options)
+        if options.format == "delta":
+            raise SurveyError(f"{path} is not the folder of a Delta table, which has a _delta_log.")
+        sources = named(find(path, options.format, folder), root)
+        sources = with_contents([unpacked(source, folder) for source in sources])
         if len(sources) == 1 and sources[0].title.lower().endswith(".xml") and options.format in (None, "fixed"):
-            sources, options = [described_by(sources[0].path, folder)], replace(options, layout=sources[0].path)
+            options = replace(options, layout=sources[0].path)
+            sources = [replace(described_by(sources[0].path, folder), name=sources[0].name)]
         kinds = [options.format or _format(source, options) for source in sources]
         if len(set(kinds)) > 1:
             raise SurveyError(f"{path} matches files of several formats: {listing(sorted(set(kinds)))}.")
@@ -117,7 +123,7 @@ def opened(path: str, options: Options) -> Iterator[Any]:
     place = Path(path).expanduser()
     with reported(path):
         in_database = place.is_file() and (options.format or format_of(Source(path, place))) == "duckdb"
-    if in_database and not options.named_columns and options.null_values is None:
+    if in_database and not options.named_columns and options.null_values is None and options.source is None:
         from svypolars.files.databases import relation_in
 
         options.check_for("duckdb")
@@ -148,6 +154,8 @@ def scan(
     date_format: str | None = None,
     skip_footer: int | None = None,
     keep_missing: bool = False,
+    union: bool = False,
+    source: str | None = None,
 ) -> pl.LazyFrame:
     """A lazy frame from a file, a folder, a glob, or "-" for standard input. Options are needed only when asked for.
 
@@ -157,7 +165,7 @@ def scan(
         path: CSV, TSV, fixed width, Parquet, Arrow IPC or DuckDB; with the `files` extra Excel, SAS, Stata, SPSS, R
             and the folder of a Delta table.
         format: "csv", "tsv", "fixed", "parquet", "arrow", "duckdb", "excel", "xpt", "sas7bdat", "stata", "spss",
-            "por" or "r".
+            "por", "r" or "delta".
         separator: The character between fields.
         decimal: "." or ",".
         encoding: The text's encoding, where no byte-order mark gives it.
@@ -175,6 +183,8 @@ def scan(
         date_format: How the columns of type "date" are written, such as "%d/%m/%Y".
         skip_footer: The number of rows to drop at the end, such as totals.
         keep_missing: Keep the codes that the file itself declares missing, so that `with_labels` can keep some.
+        union: Let several files differ in their columns. One that a file lacks is null in its rows.
+        source: The name of a new, last column that tells each row's file: "wave1" for waves/wave1.parquet.
 
     Example:
         sv.scan("data/nhanes.csv", types={"race": "text"})
@@ -199,5 +209,7 @@ def scan(
         date_format,
         skip_footer,
         keep_missing,
+        union,
+        source,
     )
     return scan_with(os.fspath(path), options)

@@ -70,11 +70,15 @@ def held_descriptor(path: Path) -> int | None:
 
 @dataclass(frozen=True)
 class Source:
-    """A file. `title` is what the user calls it; `path` may be a copy, which is then `temporary`."""
+    """A file. `title` is what the user calls it; `path` may be a copy, which is then `temporary`.
+
+    `name` stands for it in the column of `source`.
+    """
 
     title: str
     path: Path
     temporary: bool = False
+    name: str = ""
 
     def head(self, size: int) -> bytes:
         """The first bytes."""
@@ -202,6 +206,18 @@ def find(path: str, wanted: str | None, folder: Path) -> list[Source]:
         raise SurveyError(f"There is no file at {path}. {hint if hint.startswith('Did') else ''}".rstrip())
     noted().places.update(paths)
     return [Source(str(each), each) for each in paths]
+
+
+def named(sources: list[Source], root: Path) -> list[Source]:
+    """Each with its path below `root` for a name, without its suffixes unless only they tell two files apart."""
+
+    def stem(path: Path) -> Path:
+        path = path.with_suffix("") if path.suffix.lower() in _COMPRESSED else path
+        return path.with_suffix("") if format_by_name(path.name) or path.suffix.lower() in (".dat", ".xml") else path
+
+    paths = [Path(*Path(source.title).parts[len(root.parts) :] or [Path(source.title).name]) for source in sources]
+    names = stems if len({*(stems := [*map(stem, paths)])}) == len(paths) else paths
+    return [replace(source, name=name.as_posix()) for source, name in zip(sources, names, strict=True)]
 
 
 def _copied(source: Source, stream: Any, folder: Path, *, is_packed: bool = False) -> Source:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import graphlib
 import heapq
 import itertools
+import re
 from collections.abc import Iterable, Mapping, Sequence
 
 import polars as pl
@@ -102,26 +103,51 @@ def _aligned(name: str, frames: Mapping[str, pl.LazyFrame], options: Options) ->
     }
 
 
+def _with_source(source: Source, frame: pl.LazyFrame, name: str) -> pl.LazyFrame:
+    if name in frame.collect_schema():
+        raise SurveyError(f"{source.title} has a column {name!r} already. Give {option('source')} another name.")
+    return frame.with_columns(pl.lit(source.name, pl.String).alias(name))
+
+
+def _notice_respelt(schemas: Mapping[str, pl.Schema], wanted: Sequence[str]) -> None:
+    """Warn of names that differ only in case or punctuation, and are never in the same file."""
+    spellings: dict[str, dict[str, str]] = {}
+    for title, schema in schemas.items():
+        for name in schema:
+            spellings.setdefault(re.sub(r"[\W_]", "", name.casefold()), {}).setdefault(name, title)
+    for titles in spellings.values():
+        are_apart = len(titles) > 1 and all(len(titles.keys() & schema.keys()) < 2 for schema in schemas.values())
+        if are_apart and any(name in wanted for name in titles):
+            held = " and ".join(f"{name!r} in {title}" for name, title in titles.items())
+            message = f"{held} are read as separate columns. If they are one question, join them with coalesce."
+            notice("respelt_column", next(iter(titles)), message)
+
+
 def stacked(
     sources: Sequence[Source], frames: Sequence[pl.LazyFrame], options: Options, *, may_differ: bool = False
 ) -> pl.LazyFrame:
-    """A column that some files lack is null in their rows, if `columns` asks for it or the files `may_differ`."""
+    """A column that some files lack is null in their rows, if an option asks for that or the files `may_differ`."""
+    if options.source is not None:
+        frames = [_with_source(source, frame, options.source) for source, frame in zip(sources, frames, strict=True)]
     if len(frames) == 1:
         return frames[0]
     by_title = {source.title: frame for source, frame in zip(sources, frames, strict=True)}
     schemas = {title: frame.collect_schema() for title, frame in by_title.items()}
     names = list(dict.fromkeys(itertools.chain.from_iterable(schemas.values())))
+    names.sort(key=lambda name: name == options.source)
+    if options.union:
+        _notice_respelt(schemas, options.columns or names)
     changes: dict[str, list[pl.Expr]] = {title: [] for title in by_title}
     wanted = [name for name in names if not options.columns or name in options.columns]
     for name in wanted:
         having = {title: frame for title, frame in by_title.items() if name in schemas[title]}
-        if lacking := [title for title in by_title if title not in having]:
+        if (lacking := [title for title in by_title if title not in having]) and not options.union:
             first, other = next(iter(having)), lacking[0]
             if not (may_differ or options.columns):
                 different = sorted(schemas[first].keys() ^ schemas[other].keys())
                 raise SurveyError(
                     f"{first} and {other} differ in the columns {listing(different)}. "
-                    f"Name the columns to read in {option('columns')}."
+                    f"Read them all with {option('union', True)}, or name those to read in {option('columns')}."
                 )
             notice("absent_column", name, f"Column {name!r} is not in {listing(lacking)}, and is null in those rows.")
         if len({schemas[title][name] for title in having}) > 1:

@@ -19,7 +19,7 @@ def typed_text(
 ) -> pl.LazyFrame:
     """The values of `partitions`, one for each table, are typed like any other text."""
     sources = [table.source for table in tables]
-    several = len(tables) > 1 or bool(partitions)
+    several = len(tables) > 1 or bool(partitions) or options.source is not None
     text = stacked(sources, with_partitions(sources, [table.scan() for table in tables], partitions), options)
     check_names(text, options)
     by_column = readings(title, text if several else tables[0].shortened().scan(), options, tables[0].written_with)
