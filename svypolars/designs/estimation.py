@@ -11,7 +11,7 @@ from svypolars.designs.declaring import shortcut
 from svypolars.designs.labelling import warn_of_averaged_codes
 from svypolars.designs.transforms import Transforms
 from svypolars.errors import SurveyError
-from svypolars.estimates.computing import TableOptions, compute
+from svypolars.estimates.computing import TableOptions, compute_on
 from svypolars.estimates.design_effects import Deff, checked_deff
 from svypolars.estimates.own_function import Function, estimate_function
 from svypolars.estimates.ratio_mean import RatioMean, estimate_ratio_mean
@@ -54,7 +54,7 @@ class Estimation(Transforms):
         numbers = (name for statistic, names in requests for name in names if name not in statistic.levels_of(names))
         warn_of_averaged_codes(sample, numbers)
         aliases = {statistic.name: names[0] for statistic, names in requests if statistic.name and names}
-        estimates = compute(resolve(sample, standardizes=True), requests, options)
+        estimates = compute_on(sample, requests, options)
         return estimates._with_labels(sample.labels._aliased(aliases))
 
     def agg(

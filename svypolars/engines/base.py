@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import polars as pl
@@ -99,6 +99,17 @@ MERGES: dict[str, tuple[float, np.ufunc]] = {"sum": (0.0, np.add), "min": (np.in
 """For each kind of aggregate, its value on no rows and what merges its parts."""
 
 
+def merged(kind: str, parts: Array, places: Array, size: int) -> Array:
+    """An aggregate in each of `size` places, from the parts that fall there."""
+    if kind == "sum":
+        return np.bincount(places, parts, size).astype(np.float64, copy=False)
+    start, merge = MERGES[kind]
+    values = np.full(size, start)
+    with np.errstate(invalid="ignore"):
+        merge.at(values, places, parts)
+    return values
+
+
 def sum_of(value: Expr) -> Aggregate:
     """The sum of the non-null values."""
     return Aggregate("sum", (value,))
@@ -114,6 +125,19 @@ class Totals:
 
     def __getitem__(self, aggregate: Aggregate) -> Array:
         return self.values[aggregate]
+
+
+class Planned(Protocol):
+    """A scan that stands in for several queries; see `engines.scans`."""
+
+    def summaries(self, engine: Engine) -> Sequence[object]: ...
+
+    def answer(
+        self, engine: Engine, keys: Sequence[Expr], aggregates: Sequence[Aggregate], where: Expr
+    ) -> Totals | None: ...
+
+
+planned_scan: ContextVar[Planned | None] = ContextVar("planned_scan", default=None)
 
 
 def _as_labels(values: pl.Series) -> pl.Series:
@@ -149,8 +173,10 @@ class Engine(ABC):
         where: Expr = TRUE,
         limit: int | None = None,
     ) -> Totals:
-        """Aggregates for each combination of keys that has rows, in no particular order."""
+        """Aggregates for each combination of keys that has rows, in no particular order. It may stop at `limit`."""
         wanted = list(dict.fromkeys([COUNT, *aggregates]))
+        if totals := self.known(keys, wanted, where):
+            return totals
         distinct = list(dict.fromkeys(keys))
         frame = self._aggregate(purpose, distinct, wanted, where, limit)
         series = frame.get_columns()
@@ -162,6 +188,15 @@ class Engine(ABC):
         found = [_as_labels(series[distinct.index(key)]) for key in keys]
         return Totals(found, dict(zip(wanted, values, strict=True)), len(values[0]))
 
+    @property
+    def origin(self) -> Engine:
+        """The engine that this one stands for during one method, or itself."""
+        return self
+
+    def known(self, keys: Sequence[Expr], aggregates: Sequence[Aggregate], where: Expr) -> Totals | None:
+        """What `aggregate` gives, if it follows from a scan that the method in hand has planned."""
+        return scan.answer(self, keys, aggregates, where) if (scan := planned_scan.get()) else None
+
     def suits_sums(self, count: int) -> bool:
         """Whether so many sums repay the time that their query takes to plan."""
         return True
@@ -170,7 +205,9 @@ class Engine(ABC):
         """The levels that the categorical ones among `variables` have in a domain, from one pass."""
         wanted = {key: variable for key, variable in variables.items() if variable.categorical}
         pairs = [(variable.value, variable.present) for variable in wanted.values()]
-        levels = self.levels(pairs, where, MAX_COLUMNS + 1) if pairs else []
+        known = (self.known([value], [], where & present) for value, present in pairs)
+        if len(levels := [totals.keys[0].sort() for totals in known if totals]) < len(pairs):
+            levels = self.levels(pairs, where, MAX_COLUMNS + 1)
         return {key: Factor.of(wanted[key], _as_labels(found)) for key, found in zip(wanted, levels, strict=True)}
 
     def __deepcopy__(self, _: object) -> Engine:

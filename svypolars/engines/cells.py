@@ -173,6 +173,8 @@ def aggregate_in_cells(
 ) -> Totals:
     """As `Engine.aggregate`. Many sums that differ only by level, as shares do, come from a few sums by level."""
     wanted = list(dict.fromkeys([COUNT, *aggregates]))
+    if totals := engine.known(keys, wanted, where):
+        return totals
     is_small = (engine.height or 0) < _LEAST_ROWS
     if is_small or len(wanted) < 2 * _SUMS_SAVED or any(item.kind not in ("sum", "count") for item in wanted):
         return engine.aggregate(purpose, keys, wanted, where)

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import polars as pl
 
 from svypolars.errors import SurveyError, each_warning_once, listing, warn
-from svypolars.estimates.design_effects import Deff, design_effects
-from svypolars.estimates.measures import Target
+from svypolars.estimates.design_effects import design_effects
+from svypolars.estimates.one_scan import TableOptions as TableOptions
+from svypolars.estimates.one_scan import Targets, for_the_sums, with_the_design, with_the_levels
 from svypolars.estimates.parts import Part, domain_freedom, joint_vector
 from svypolars.estimates.precision import precision
-from svypolars.estimates.reliability import Reliability, evidence, flags
+from svypolars.estimates.reliability import evidence, flags
 from svypolars.estimates.results import Estimates
-from svypolars.estimates.solving import solve
+from svypolars.estimates.solving import Solved, solve
 from svypolars.estimates.statistics.base import Statistic
 from svypolars.estimates.targets import Request, targets_of
 from svypolars.imputations.copies import Copy
@@ -25,23 +26,14 @@ from svypolars.imputations.loop import pool, pooled
 from svypolars.inference.grouped import Groups
 from svypolars.inference.results import estimate_table
 from svypolars.survey.groups import each_set, groups_of
+from svypolars.survey.resolve import resolve
+from svypolars.survey.sample import Sample
 from svypolars.survey.survey import Survey
 
-Targets = Sequence[tuple[Statistic, Target]]
 Maker = Callable[[Survey, bool], Part]
 """Makes a part on a survey without subtotals, with or without its joint covariance."""
 # Imputations share one joint covariance while it has no more rows than this.
 _MOST_SHARED = 1_000
-
-
-@dataclass(frozen=True)
-class TableOptions:
-    """What a table of estimates is to hold."""
-
-    confidence: float = 0.95
-    joint: bool = False
-    deff: Deff = False
-    reliability: Reliability | None = None
 
 
 def standardized_title(survey: Survey, title: str) -> str:
@@ -51,7 +43,11 @@ def standardized_title(survey: Survey, title: str) -> str:
 
 
 def _of_targets(requested: Targets, options: TableOptions, survey: Survey, joint: bool) -> Part:
-    solved = solve(survey, requested)
+    with for_the_sums(survey, requested, replace(options, joint=joint)):
+        return _of_solved(solve(survey, requested), options, joint)
+
+
+def _of_solved(solved: Solved, options: TableOptions, joint: bool) -> Part:
     groups, targets = solved.groups, solved.targets
     if not groups.size:
         warn("No rows are in the domain, so there are no groups.", "empty_domain")
@@ -161,8 +157,19 @@ def estimates_of(survey: Survey, requested: Targets, options: TableOptions) -> E
     return _flagged(estimates or from_parts(survey, [partial(_of_targets, requested, options)], options), options)
 
 
+def compute_on(sample: Sample, requests: Sequence[Request], options: TableOptions) -> Estimates:
+    """As `compute`, for a design that may still have to be read and checked. The same scan does that."""
+    with with_the_design(sample, requests, options):
+        return compute(resolve(sample, standardizes=True), requests, options)
+
+
 def compute(survey: Survey, requests: Sequence[Request], options: TableOptions) -> Estimates:
     """All the statistics for all the groups."""
+    with with_the_levels(survey, requests, options):
+        return _computed(survey, requests, options)
+
+
+def _computed(survey: Survey, requests: Sequence[Request], options: TableOptions) -> Estimates:
     if not any(statistic.has_own_rows for statistic, _ in requests):
         return estimates_of(survey, list(targets_of(survey, requests)), options)
     makers: list[Maker] = []

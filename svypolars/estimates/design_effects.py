@@ -9,7 +9,7 @@ import numpy as np
 from svypolars.engines.base import COUNT, Aggregate, sum_of
 from svypolars.errors import chosen, flag, warn
 from svypolars.estimates.solving import Solved
-from svypolars.expressions.tree import when
+from svypolars.expressions.tree import Expr, when
 from svypolars.inference.arrays import Array, ratio
 from svypolars.survey.survey import Survey
 
@@ -23,9 +23,14 @@ def checked_deff(deff: Deff) -> Deff:
     return chosen(deff, Replacement, "deff (besides True and False)") if isinstance(deff, str) else flag(deff, "deff")
 
 
+def scale_of_weights(weight: Expr) -> tuple[Aggregate, Aggregate]:
+    """The sum of the weights, and the least."""
+    return sum_of(weight), Aggregate("min", (weight,))
+
+
 def _are_scaled(survey: Survey) -> bool:
     """Whether the whole sample's weights average about 1, though they are not those of a near census."""
-    total, least = sum_of(survey.weight), Aggregate("min", (survey.weight,))
+    total, least = scale_of_weights(survey.weight)
     totals = survey.engine.aggregate("total the weights", [], [total, least], survey.weights.weighted)
     mean = totals[total][0] / totals[COUNT][0]
     return bool(mean < (1.1 if totals[least][0] < 1 - 1e-9 else 1 + 1e-5))

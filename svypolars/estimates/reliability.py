@@ -8,10 +8,11 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from svypolars.engines.base import sum_of
+from svypolars.engines.base import Aggregate, sum_of
 from svypolars.errors import chosen
+from svypolars.estimates.measures import Target
 from svypolars.estimates.solving import Solved
-from svypolars.expressions.tree import ONE, compare, when
+from svypolars.expressions.tree import ONE, Expr, compare, when
 from svypolars.inference.arrays import Array, ratio
 from svypolars.inference.intervals import log_interval, proportion_interval
 
@@ -48,17 +49,20 @@ def _of_counts(count: Array, error: Array, df: Array, n: Array, effective: Array
     yield "review", "fewer than 8 degrees of freedom", df < 8
 
 
+def sums_for_evidence(weight: Expr, target: Target) -> list[Aggregate]:
+    """The members whose value is neither 0 nor 1; and the values' sums, under no weight, the weight and its square."""
+    y = target.values[0] if target.values else ONE
+    other = when(compare(y * (1 - y), "!=", 0), 1.0)
+    return [sum_of(when(target.member, part)) for part in (other, y, y * weight, y * weight * weight)]
+
+
 def evidence(solved: Solved) -> dict[str, Array]:
     """What the verdicts need besides the estimates, for each row of their table.
 
     A mean of zeros and ones is a share, and their total a count, whose effective size is Kish's. A rate is judged
     as the count of its events is.
     """
-    survey, weight, wanted = solved.survey, solved.survey.weight, []
-    for target in solved.targets:
-        y = target.values[0] if target.values else ONE
-        other = when(compare(y * (1 - y), "!=", 0), 1.0)
-        wanted.append([sum_of(when(target.member, part)) for part in (other, y, y * weight, y * weight * weight)])
+    survey, wanted = solved.survey, [sums_for_evidence(solved.survey.weight, target) for target in solved.targets]
     aggregates = list(dict.fromkeys(item for part in wanted for item in part))
     sums = survey.count(survey.domain, groups=solved.groups.keys, aggregates=aggregates).values
     others, cases, total, squares = (solved.table([sums[item] for item in part]) for part in zip(*wanted, strict=True))

@@ -18,6 +18,7 @@ from svypolars.estimates.statistics.base import Statistic
 from svypolars.expressions.tree import ONE, Expr, KeyTable, all_of, when
 from svypolars.inference.arrays import Array
 from svypolars.rows.values import GroupedValues
+from svypolars.survey.sample import Sample
 from svypolars.survey.survey import Survey
 from svypolars.warning_codes import WarningCode
 
@@ -99,8 +100,15 @@ class Solved:
         return {place: [*map(answer, wanted)] for place, wanted in requests.items()}
 
 
-def _aggregates(survey: Survey, statistic: Statistic, target: Target) -> list[Aggregate]:
-    wanted = [sum_of(when(target.member, survey.weight * value)) for value in (ONE, *target.values)]
+def classed(sample: Sample, requested: Sequence[tuple[Statistic, Target]]) -> list[tuple[Statistic, Target]]:
+    """The targets, without the rows that are in no class of a standard population."""
+    present = all_of(map(sample.columns.present, sample.standard.columns if sample.standard else ()))
+    return [(statistic, replace(target, member=target.member & present)) for statistic, target in requested]
+
+
+def first_sums(weight: Expr, statistic: Statistic, target: Target) -> list[Aggregate]:
+    """The members' weight and the totals of their values; and their range, for a statistic that is ordered."""
+    wanted = [sum_of(when(target.member, weight * value)) for value in (ONE, *target.values)]
     ends = (("min", np.inf), ("max", -np.inf)) if statistic.is_ordered else ()
     return wanted + [Aggregate(kind, (when(target.member, target.values[0], fill),)) for kind, fill in ends]
 
@@ -109,9 +117,8 @@ def solve(survey: Survey, requested: Sequence[tuple[Statistic, Target]]) -> Solv
     """One pass counts every target's members and totals its values. Some statistics then ask for more."""
     standard, columns = survey.sample.standard, survey.columns
     classes = standard.columns if standard else ()
-    classed = all_of(map(columns.present, classes))
-    requested = [(statistic, replace(target, member=target.member & classed)) for statistic, target in requested]
-    aggregates = [_aggregates(survey, *pair) for pair in requested]
+    requested = classed(survey.sample, requested)
+    aggregates = [first_sums(survey.weight, *pair) for pair in requested]
     conditions = list(dict.fromkeys(target.member for _, target in requested))
     wanted = list(dict.fromkeys(aggregate for part in aggregates for aggregate in part))
     keys = [*map(columns.key, survey.sample.groups)]

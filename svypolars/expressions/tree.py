@@ -202,22 +202,26 @@ class KeyTable:
         """True for the rows that have an entry."""
         return Expr("not_null", self.code) if self.keys else TRUE
 
-    def positions(self, found: Sequence[pl.Series], length: int) -> Array:
-        """The entry for each combination in `found`, which holds one series of `length` per key."""
+    def places(self, labels: Sequence[pl.Series], length: int) -> Array:
+        """The entry for each combination in `labels`, which holds one series of `length` per key; -1 if it has none."""
         if not self.keys or not length:
             return np.zeros(length, dtype=np.intp)
-        if length + self.size <= _FEW_KEYS and not any(series.dtype.is_float() for series in found):
+        if length + self.size <= _FEW_KEYS and not any(series.dtype.is_float() for series in labels):
             places = {key: place for place, key in enumerate(self.frame.iter_rows())}
-            known = [places.get(key) for key in zip(*(series.to_list() for series in found), strict=True)]
+            known = [places.get(key) for key in zip(*(series.to_list() for series in labels), strict=True)]
             if len(places) == self.size and None not in known:
                 return np.array(known, dtype=np.intp)
         names = key_names(len(self.keys))
-        joined = pl.DataFrame(dict(zip(names, found, strict=True))).join(
+        joined = pl.DataFrame(dict(zip(names, labels, strict=True))).join(
             self.frame.with_row_index(), on=names, how="left", nulls_equal=True, maintain_order="left"
         )
-        if joined["index"].has_nulls():
+        return joined["index"].cast(pl.Int64).fill_null(-1).to_numpy().astype(np.intp)
+
+    def positions(self, labels: Sequence[pl.Series], length: int) -> Array:
+        """The `places` of combinations that an earlier pass has seen."""
+        if ((places := self.places(labels, length)) < 0).any():
             raise changed_data()
-        return joined["index"].to_numpy().astype(np.intp)
+        return places
 
     def column(self, key: Expr) -> pl.Series:
         """The values of one key."""

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import polars as pl
 from scipy import sparse
 
 from svypolars.engines.base import Aggregate, Engine, Totals, sum_of
 from svypolars.engines.cells import Cells, aggregate_in_cells
 from svypolars.engines.folds import Batch, Fold, block_rows
-from svypolars.errors import changed_data
 from svypolars.expressions.tree import TRUE, Expr, KeyTable
 from svypolars.inference.arrays import Array
 from svypolars.limits import check_table
@@ -95,6 +95,13 @@ class Entries:
     sums: Array
     totals: Totals
 
+    @classmethod
+    def of(cls, totals: Totals, units: KeyTable, groups: KeyTable, sums: Sequence[Aggregate]) -> Entries:
+        """From totals by the keys of the units, and then those of the groups."""
+        unit = units.positions(totals.keys[: len(units.keys)], totals.size)
+        group = groups.positions(totals.keys[len(units.keys) :], totals.size)
+        return cls(unit, group, np.column_stack([totals[aggregate] for aggregate in sums]), totals)
+
     def matrix(self, units: int, groups: int) -> Matrix:
         """The sums with a row for each unit and the columns of `GroupedValues`; sparse if that is large."""
         width = self.sums.shape[1]
@@ -112,17 +119,12 @@ def entries(
     """Σ weight × expression, for each of the weights and then each expression."""
     sums = [sum_of(weight * expression) for weight in weights for expression in values.expressions]
     # In memory, the rows' entries in a table of several keys are kept, and one number is quicker to group by.
-    by_code = engine.in_memory and len(values.groups.keys) > 2
-    keys = [*units.keys, *([values.groups.code] if by_code else values.groups.keys)]
-    totals = aggregate_in_cells(
-        engine, "total the values by unit and group", keys, [*sums, *more], values.where, weights
-    )
-    unit = units.positions(totals.keys[: len(units.keys)], totals.size)
-    labels = totals.keys[len(units.keys) :]
-    if by_code and labels[0].has_nulls():
-        raise changed_data()
-    group = labels[0].to_numpy().astype(np.intp) if by_code else values.groups.positions(labels, totals.size)
-    return Entries(unit, group, np.column_stack([totals[aggregate] for aggregate in sums]), totals)
+    groups = values.groups
+    if engine.in_memory and len(groups.keys) > 2:
+        groups = KeyTable([groups.code], pl.DataFrame({"key_0": np.arange(groups.size, dtype=np.int32)}))
+    keys, purpose = [*units.keys, *groups.keys], "total the values by unit and group"
+    totals = aggregate_in_cells(engine, purpose, keys, [*sums, *more], values.where, weights)
+    return Entries.of(totals, units, groups, sums)
 
 
 def add_to_units(totals: Array, codes: Array, weight: Array, block: Matrix | Outer) -> None:

@@ -51,6 +51,22 @@ class SamplingPlan:
     """For each label column, the condition that it is present."""
     negative_weights: bool = False
 
+    @property
+    def quantities(self) -> list[Quantity]:
+        """The numbers that must be constant within a unit."""
+        return [quantity for quantity in (*self.sizes, self.inclusion) if quantity]
+
+    @property
+    def varying_units(self) -> list[tuple[Expr, ...]]:
+        """The keys of the stages that add variance, which end with the first one that is sampled with replacement."""
+        without_replacement = [size is not None for size in (self.inclusion or self.sizes[0], *self.sizes[1:])]
+        return list(self.units[: [*without_replacement, False].index(False) + 1])
+
+    @property
+    def all_strata(self) -> list[Expr]:
+        """A PSU that is certain to be drawn is a stratum apart from those that were left to chance."""
+        return [*self.strata, *([compare(self.inclusion.value, ">=", 1 - _TOLERANCE)] if self.inclusion else [])]
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -242,21 +258,30 @@ class _Cells:
         return values
 
 
+def _missing_labels(plan: SamplingPlan, keys: list[Expr]) -> list[Aggregate]:
+    return [sum_of(when(present, 0.0, 1.0)) for present in plan.labels.values() if present.args[0] not in keys]
+
+
+def _checks(plan: SamplingPlan, keys: list[Expr]) -> list[Aggregate]:
+    checks = [aggregate for quantity in plan.quantities for aggregate in quantity.aggregates]
+    return checks + (plan.weights.aggregates[:2] if plan.weights else []) + _missing_labels(plan, keys)
+
+
+def first_query(plan: SamplingPlan) -> tuple[list[Expr], list[Aggregate]]:
+    """The keys and the aggregates that `read_layout` asks of all the rows."""
+    keys = [*plan.all_strata, *(key for stage in plan.varying_units for key in stage)]
+    return keys, _checks(plan, keys)
+
+
 def _read_cells(engine: Engine, plan: SamplingPlan, keys: list[Expr], limit: int | None) -> Totals:
-    quantities = [quantity for quantity in (*plan.sizes, plan.inclusion) if quantity]
-    aggregates = [aggregate for quantity in quantities for aggregate in quantity.aggregates]
-    if plan.weights:
-        aggregates += plan.weights.aggregates[:2]
-    unread = [present for present in plan.labels.values() if present.args[0] not in keys]
-    faults = [sum_of(when(present, 0.0, 1.0)) for present in unread]
-    totals = engine.aggregate("read the strata and units", keys, aggregates + faults, TRUE, limit)
+    totals = engine.aggregate("read the strata and units", keys, _checks(plan, keys), TRUE, limit)
     if not totals.size:
         raise SurveyError("The data has no rows.")
-    if any(totals[fault].any() for fault in faults) or any(
+    if any(totals[fault].any() for fault in _missing_labels(plan, keys)) or any(
         key.has_nulls() or (key.dtype.is_float() and key.is_nan().any()) for key in totals.keys
     ):
         _check_labels(engine, plan)
-    for quantity in [*quantities, *([plan.weights] if plan.weights else [])]:
+    for quantity in [*plan.quantities, *([plan.weights] if plan.weights else [])]:
         _check_finite(engine, quantity, totals)
     return totals
 
@@ -295,18 +320,14 @@ def read_layout(engine: Engine, plan: SamplingPlan, *, keep_units: bool = False)
 
     With `keep_units`, units get a table even if each is a single row.
     """
-    without_replacement = [size is not None for size in (plan.inclusion or plan.sizes[0], *plan.sizes[1:])]
-    depth = min([*without_replacement, False].index(False) + 1, len(plan.units))
-    units = list(plan.units[:depth])
-    # A PSU that is certain to be drawn is a stratum apart from those that were left to chance.
-    strata = [*plan.strata, *([compare(plan.inclusion.value, ">=", 1 - _TOLERANCE)] if plan.inclusion else [])]
-    keys = [*strata, *(key for stage in units for key in stage)]
+    units, strata, (keys, _) = plan.varying_units, plan.all_strata, first_query(plan)
     may_merge = bool(units[-1]) and not (keep_units or plan.inclusion)
     totals = _read_cells(engine, plan, keys, _MANY_UNITS if may_merge else None)
-    if may_merge and totals.size == _MANY_UNITS:
-        if engine.largest_group(keys) == 1:
-            keys, units[-1] = keys[: -len(units[-1])], ()
-        totals = _read_cells(engine, plan, keys, None)
+    if may_merge and totals.size >= _MANY_UNITS:
+        is_whole = totals.size > _MANY_UNITS
+        if totals[COUNT].max() == 1 and (is_whole or engine.largest_group(keys) == 1):
+            keys, units[-1], is_whole = keys[: -len(units[-1])], (), False
+        totals = totals if is_whole else _read_cells(engine, plan, keys, None)
 
     names = key_names(len(keys))
     frame, order = pl.DataFrame(dict(zip(names, totals.keys, strict=True))), np.zeros(1, dtype=int)

@@ -17,7 +17,18 @@ from svypolars.survey.layout import Layout, Quantity, SamplingPlan, read_layout
 from svypolars.survey.sample import ROW_NUMBER, Generated, Sample, Size
 
 
-def _plan(sample: Sample, rows_are_numbered: bool) -> SamplingPlan:
+def _needs_each_unit(sample: Sample) -> bool:
+    structure = sample.structure
+    return (
+        isinstance(sample.replicates, Generated)
+        or sample.variance == "bias_reduced"
+        or structure.inclusion is not None
+        or any(step.kind != "pool" for step in structure.regroupings)
+    )
+
+
+def plan_of(sample: Sample) -> SamplingPlan:
+    """The design as it was declared, before any redrawing of its strata."""
     structure, columns = sample.structure, sample.columns
 
     def quantity(role: str, source: str | float | None) -> Quantity | None:
@@ -28,7 +39,7 @@ def _plan(sample: Sample, rows_are_numbered: bool) -> SamplingPlan:
     def sized(size: Size | None) -> Quantity | None:
         return quantity(size.kind, size.source) if size else None
 
-    psu = structure.psu or ((ROW_NUMBER,) if rows_are_numbered else ())
+    psu = structure.psu or ((ROW_NUMBER,) if _needs_each_unit(sample) else ())
     return SamplingPlan(
         quantity("weights", structure.weights),
         tuple(map(columns.key, structure.strata)),
@@ -113,14 +124,8 @@ def _divided(layout: Layout) -> SamplingPlan:
 
 def layout_of(sample: Sample) -> Layout:
     """Read the layout, and read it again after each redrawing of the strata."""
-    structure, engine = sample.structure, sample.engine
-    by_unit = (
-        isinstance(sample.replicates, Generated)
-        or sample.variance == "bias_reduced"
-        or structure.inclusion is not None
-        or any(step.kind != "pool" for step in structure.regroupings)
-    )
-    layout = read_layout(engine, _plan(sample, by_unit), keep_units=by_unit)
+    structure, engine, by_unit = sample.structure, sample.engine, _needs_each_unit(sample)
+    layout = read_layout(engine, plan_of(sample), keep_units=by_unit)
     for step in structure.regroupings:
         if step.kind == "pool":
             plan = _pooled(layout, step.argument)

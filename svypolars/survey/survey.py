@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from svypolars.engines.base import COUNT, MERGES, Aggregate, Engine, sum_of
+from svypolars.engines.base import COUNT, Aggregate, Engine, merged, sum_of
 from svypolars.engines.cells import aggregate_in_cells
 from svypolars.errors import SurveyError
 from svypolars.expressions.columns import HIDDEN, Columns
@@ -136,7 +136,7 @@ class Survey:
         """Find the groups, and count each domain's rows, PSUs and strata, in one pass."""
         declared, cells = self.sample.df, self.layout.cells
         if self.for_variance and self.sample.structure.lonely_psu == "fail":
-            self.lonely(where & (TRUE if TRUE in members else Expr("or", *members)))
+            self.lonely(where, members)
         counts = [COUNT if member == TRUE else sum_of(when(member, 1.0)) for member in members]
         labels, wanted = [*cells.keys, *groups, *classes], [*counts, *aggregates]
         totals = aggregate_in_cells(self.engine, "count and total each domain", labels, wanted, where, [self.weight])
@@ -148,12 +148,12 @@ class Survey:
         psus, strata = self._units(cells.positions(totals.keys[: len(cells.keys)], totals.size), group, rows, n)
         df = psus - strata if declared is None else np.where(n > 0, declared, 0.0)
         varies = (psus > 1) | ((len(self.layout.stages) > 1) & (n > 1) & (df > 0))
-        values = {item: _merged(item, totals[item], group, table.size) for item in aggregates}
+        values = {item: merged(item.kind, totals[item], group, table.size) for item in aggregates}
         split, parts = table, values
         if classes:
             split = KeyTable.distinct([*groups, *classes], keys)
             cell = split.positions(keys, totals.size)
-            parts = {item: _merged(item, totals[item], cell, split.size) for item in aggregates}
+            parts = {item: merged(item.kind, totals[item], cell, split.size) for item in aggregates}
         return Domains(table, np.rint(n).astype(np.int64), df, varies, psus, values, split, parts)
 
     def with_running(self, values: Sequence[Expr], order: Expr, code: Expr) -> tuple[Survey, list[Expr]]:
@@ -201,11 +201,3 @@ class Survey:
         if self.sample.variance in SUPERPOPULATION:  # Graubard and Korn (2002), 3.2: certainty PSUs form one stratum
             stratum = np.where(layout.first.fraction[stratum] == 1, len(layout.first.sampled), stratum)
         return stratum
-
-
-def _merged(aggregate: Aggregate, parts: Array, places: Array, size: int) -> Array:
-    start, merge = MERGES[aggregate.kind]
-    values = np.full(size, start)
-    with np.errstate(invalid="ignore", over="ignore"):
-        merge.at(values, places, parts)
-    return values

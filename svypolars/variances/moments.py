@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from svypolars.engines.base import COUNT, Aggregate, Engine
+from svypolars.engines.base import COUNT, Aggregate, Engine, sum_of
 from svypolars.engines.folds import Batch, Fold
+from svypolars.engines.summary import LEAST_SHARE, size_of
 from svypolars.expressions.tree import Expr
 from svypolars.inference.arrays import Array, add_by, outer_sum
 from svypolars.rows.matrices import Matrix, Picked, cross, stored
-from svypolars.rows.values import GroupedValues, Values, add_to_units, check_unit_table, entries, unit_totals
+from svypolars.rows.values import Entries, GroupedValues, Values, add_to_units, check_unit_table, entries, unit_totals
 from svypolars.survey.layout import Layout
 
 # A difference of sums of squares below this share of them is rounding noise.
@@ -46,21 +47,48 @@ def without_noise(difference: Array, size: Array, share: float = NOISE) -> Array
     return difference * np.outer(~lost, ~lost)
 
 
-def _grouped(
-    engine: Engine, layout: Layout, values: GroupedValues, weight: Expr, coefficients: Array, joint: bool
-) -> Moments:
-    """From the engine's centred moments, which keep their digits when values are far from 0."""
-    terms = [weight * expression for expression in values.expressions]
-    size, groups = len(terms), values.groups.size
-    first, second = np.triu_indices(size) if joint else (np.arange(size),) * 2
-    wanted = [Aggregate("covariance", (terms[i], terms[j])) for i, j in zip(first, second, strict=True)]
+def _scatter_from_scan(
+    engine: Engine, layout: Layout, values: GroupedValues, terms: list[Expr], pairs: Array, coefficients: Array
+) -> tuple[Entries, Array] | None:
+    """Each group's scatter from plain sums of products that are known already, unless that loses too many digits."""
+    sums, products = [*map(sum_of, terms)], [sum_of(terms[i] * terms[j]) for i, j in pairs]
+    sizes, groups = [size_of(term * term) for term in terms], values.groups
+    if not (totals := engine.known([*layout.cells.keys, *groups.keys], [*sums, *products, *sizes], values.where)):
+        return None
+    parts, (first, second) = Entries.of(totals, layout.cells, groups, sums), pairs.T
+    within = np.column_stack([totals[item] for item in products])
+    within -= parts.sums[:, first] * parts.sums[:, second] / layout.rows[parts.unit, None]
+    blocks, size = (
+        add_by(parts.group, coefficients[parts.unit, None] * part, groups.size)
+        for part in (within, np.column_stack([totals[item] for item in sizes]))
+    )
+    return (parts, blocks) if (blocks[:, first == second] >= LEAST_SHARE * size).all() else None
+
+
+def _scatter_from_rows(
+    engine: Engine, layout: Layout, values: GroupedValues, weight: Expr, pairs: Array, coefficients: Array
+) -> tuple[Entries, Array]:
+    """The same from the engine's centred moments, which keep their digits when values are far from 0."""
+    terms, (first, second) = [weight * expression for expression in values.expressions], pairs.T
+    wanted = [Aggregate("covariance", (terms[i], terms[j])) for i, j in pairs]
     parts = entries(engine, values, [weight], layout.cells, wanted)
-    totals = parts.matrix(layout.cells.size, groups)
     # A group has n of a cell's k rows; the other rows are zeros.
     n, k = parts.totals[COUNT][:, None], layout.rows[parts.unit, None]
     within = n * np.column_stack([parts.totals[item] for item in wanted])
     within += (1 / n - 1 / k) * parts.sums[:, first] * parts.sums[:, second]
-    blocks = add_by(parts.group, coefficients[parts.unit, None] * within, groups)
+    return parts, add_by(parts.group, coefficients[parts.unit, None] * within, values.groups.size)
+
+
+def _grouped(
+    engine: Engine, layout: Layout, values: GroupedValues, weight: Expr, coefficients: Array, joint: bool
+) -> Moments:
+    terms = [weight * expression for expression in values.expressions]
+    size, groups = len(terms), values.groups.size
+    first, second = np.triu_indices(size) if joint else (np.arange(size),) * 2
+    pairs = np.column_stack([first, second])
+    known = _scatter_from_scan(engine, layout, values, terms, pairs, coefficients)
+    parts, blocks = known or _scatter_from_rows(engine, layout, values, weight, pairs, coefficients)
+    totals = parts.matrix(layout.cells.size, groups)
     if not joint:
         return Moments(totals, blocks.ravel())
     scatter = -squares(coefficients / layout.rows, totals, True)

@@ -1,6 +1,7 @@
 """The same work from files and databases, and by group, against the plainest way to do it."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import duckdb
@@ -8,7 +9,7 @@ import numpy as np
 import polars as pl
 
 import svypolars as sv
-from tests.benchmarks.data import DESIGN, REPLICATES, agency_survey, logistic, median_times, verdict
+from tests.benchmarks.data import DESIGN, REPLICATES, agency_survey, logistic, median_times, survey, verdict
 
 
 def fit(data):
@@ -17,6 +18,15 @@ def fit(data):
 
 def mean(data):
     return sv.design(data, **DESIGN).mean("x1")
+
+
+def means(data, names, groups):
+    d = sv.design(data, **DESIGN)
+    return (d.group_by(groups) if groups else d).mean(names)
+
+
+def fetched(connection, query):
+    return connection.sql(query).to_arrow_table()
 
 
 def report(title, ours, against, other, most, expected=None):
@@ -76,3 +86,22 @@ def source_table(rows, wanted):
         )
     for count in (80, 500) * wanted("duckdb"):
         on_duckdb(count)
+
+
+def scan_table(rows, wanted):
+    """Means with their errors, against a bare query for Σw and each Σwy by PSU and group."""
+    if not wanted("one_scan"):
+        return
+    frame = survey(rows, covariates=5)
+    with duckdb.connect() as connection:
+        connection.from_arrow(frame.to_arrow()).create("people")
+        for title, names, groups in (("one mean", ["x1"], []), ("5 means by 50 groups", frame.columns[4:9], ["g"])):
+            keys, sums = ["stratum", "psu", *groups], [pl.col("w").sum(), (pl.col(names) * pl.col("w")).sum()]
+            query = f"SELECT {', '.join([*keys, 'sum(w)', *(f'sum(w * {name})' for name in names)])} FROM people"
+            scans = {
+                "Polars": (frame, partial(frame.lazy().group_by(keys).agg(sums).collect, engine="streaming")),
+                "DuckDB": (connection.table("people"), partial(fetched, connection, f"{query} GROUP BY ALL")),
+            }
+            for engine, (data, scan) in scans.items():
+                ours, expected = (partial(means, source, names, groups) for source in (data, frame.lazy()))
+                report(f"{title}, on {engine}", ours, "one grouped scan by PSU", scan, 2, expected)

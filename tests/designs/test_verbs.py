@@ -101,5 +101,5 @@ def test_results_print_and_export_arrow(people):
 def test_explain_shows_each_pass(on, people):
     d = design(on(people)).group_by("g")
     text = d.explain(sv.mean("y"))
-    assert text.count("-- Pass") == 3
+    assert (text.count("-- Pass"), d.explain(sv.variance("y")).count("-- Pass")) == (1, 3)
     assert ("GROUP BY" if "DuckDB" in repr(d) else "AGGREGATE") in text

@@ -120,7 +120,7 @@ def test_an_interrupt_at_any_statement_leaves_nothing_in_the_connection(monkeypa
         for statement in range(10):
             countdown = itertools.count(statement, -1)
             try:
-                d.mean("x")
+                d.variance("x")
             except KeyboardInterrupt:
                 interrupts += 1
             countdown = itertools.count(1)

@@ -30,6 +30,10 @@ class KeepingEngine(PolarsEngine):
         self._needed: dict[str, None] = {}
         self._has_kept = False
 
+    @property
+    def origin(self) -> Engine:
+        return self._source
+
     def _names(self, values: Iterable[Expr]) -> dict[str, None]:
         return self._needed | dict.fromkeys(columns_in(values))
 

@@ -178,6 +178,8 @@ class DuckDBEngine(SqlEngine):
         "^": "CASE WHEN {0} <> 0 OR {1} >= 0 THEN power({0}, {1})"
         f" WHEN signbit(power({{0}}, abs({{1}}))) THEN -{_INFINITY} ELSE {_INFINITY} + power({{0}}, abs({{1}})) END",
         "sqrt": f"sqrt(CASE WHEN {{0}} < 0 THEN {_NAN} ELSE {{0}} END)",
+        # NaN is above all numbers. A table's statistics can settle a comparison, where `isnan` reads every row.
+        "is_number": f"coalesce({{}} < {_NAN}, false)",
         "log": _logarithm("ln"),
         "log2": _logarithm("log2"),
         "log10": _logarithm("log10"),
