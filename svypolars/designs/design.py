@@ -17,6 +17,7 @@ from svypolars.designs.fitting import Fitting
 from svypolars.designs.labelling import Answers, with_labels
 from svypolars.designs.tabulation import Tabulation
 from svypolars.designs.testing import Testing
+from svypolars.designs.weighting import Weighting
 from svypolars.engines.base import listing_of, tracing
 from svypolars.equations.fits.fit import Fit
 from svypolars.equations.fits.grouped import GroupedFit
@@ -40,7 +41,7 @@ _MOST_IN_CUBE, _MOST_IN_SETS = 8, 60
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Design(Fitting, Testing, Tabulation):
+class Design(Fitting, Testing, Tabulation, Weighting):
     """A table together with how it was sampled. It is immutable; make one with `sv.design` or `sv.replicate_design`."""
 
     @property

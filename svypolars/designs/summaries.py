@@ -41,12 +41,15 @@ def settings(sample: Sample) -> dict[str, Any]:
         asked["lonely_psu"] = None if structure.lonely_psu == "fail" else structure.lonely_psu
     if isinstance(replicates, Generated):
         details = {"fay": f", rho {replicates.rho}", "bootstrap": f", {replicates.count} with seed {replicates.seed}"}
+        details["sdr"] = f", {replicates.count}" + f" in the order of {', '.join(replicates.order)}" * bool(
+            replicates.order
+        )
         asked["replicates"] = replicates.method + details.get(replicates.method, "")
     if isinstance(engine := sample.engine, Imputed):
         names = listing((name for name in engine.versions if not name.startswith(HIDDEN)), 20, quoted=False)
         asked["imputations"] = f"stacked by {engine.by}" if engine.by else names and f"{engine.count} of {names}"
     asked["regrouped"] = [step.kind for step in structure.regroupings]
-    asked["adjustments"] = [step.title for step, _ in sample.adjustments]
+    asked["adjustments"] = [step.adjustment.title for step in sample.adjustments]
     asked["filters"] = [sample.columns.title(node.value) for node in sample.domain.walk() if node.op == "column"]
     asked["standardized"] = sample.standard and list(sample.standard.columns)
     asked |= {

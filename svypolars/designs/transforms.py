@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime
-import math
 import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,25 +14,18 @@ from svypolars.designs.imputations import Versions, imputed
 from svypolars.designs.joins import equal_to, lookup_columns
 from svypolars.engines.choice import SmallTable
 from svypolars.engines.portable import constant, quote_name
-from svypolars.errors import SurveyError, chosen, flag, listing, names_of, warn
+from svypolars.errors import SurveyError, chosen, listing, names_of
 from svypolars.expressions.columns import ColumnInput, RowExpression, Sql, flattened
-from svypolars.expressions.formula import RightSide
-from svypolars.expressions.formula import formula as parse_formula
-from svypolars.expressions.terms import Terms
 from svypolars.expressions.tree import Expr
-from svypolars.limits import Extended, extended, finite, positive, whole
-from svypolars.survey.sample import Adjustment, Generated, Regrouping, Sample, Standard
+from svypolars.inference.hadamard import hadamard_order
+from svypolars.limits import finite, whole
+from svypolars.survey.sample import Generated, Regrouping, Sample, Standard
 from svypolars.variances.forms import VarianceKind
-from svypolars.weighting.calibration import Calibration, Distance
-from svypolars.weighting.cells import Nonresponse, Raking
-from svypolars.weighting.phases import SecondPhase
-from svypolars.weighting.totals import Totals, read_margin, read_margins, read_term_totals
-from svypolars.weighting.trimming import Trimming
+from svypolars.weighting.totals import Totals, read_margin
 
-GeneratedMethod = Literal["jackknife", "brr", "fay", "bootstrap"]
+GeneratedMethod = Literal["jackknife", "brr", "fay", "bootstrap", "sdr"]
 Center = Literal["estimate", "replicate_mean"]
 Join = Literal["left", "inner"]
-FirstPhase = Literal["first_phase"]
 
 
 def checked_rho(rho: float | None, method: str) -> float:
@@ -142,15 +134,19 @@ class Transforms:
         count: int | None = None,
         seed: int | None = None,
         center: Center = "estimate",
+        order: str | Sequence[str] | None = None,
     ) -> Self:
         """Take variances from replicates of the PSUs. Each repeats every weight adjustment, before or after this call.
 
         Args:
-            method: How to make them. Half-samples ("brr", "fay") need two PSUs in each stratum.
+            method: How to make them. Half-samples ("brr", "fay") need two PSUs in each stratum. Successive
+                differences ("sdr") are for a systematic sample from a sorted list.
             rho: Fay's coefficient; 0.5 unless given.
-            count: The number of bootstrap replicates; 500 unless given.
+            count: The number of replicates: 500 for the bootstrap and 80 for successive differences, unless given.
             seed: The bootstrap's seed. Without it one is drawn now.
             center: What the replicates' estimates are measured from.
+            order: For successive differences, the columns by which the list was sorted. Without them PSUs go in the
+                order of their labels, and rows in a random order, which gains nothing from the sorting.
 
         Example:
             d.to_replicates("bootstrap", count=200, seed=1).mean("y")
@@ -161,14 +157,22 @@ class Transforms:
             raise SurveyError("The design already has replicates.")
         if sample.variance != "design":
             raise SurveyError(f"Replicates cannot give the {sample.variance} variance. Use one or the other.")
-        if method != "bootstrap" and count is not None:
-            raise SurveyError(f"count belongs to the bootstrap; the design fixes the number for {method!r}.")
+        if method not in ("bootstrap", "sdr") and count is not None:
+            raise SurveyError(f"count belongs to the bootstrap and 'sdr'; the design fixes the number for {method!r}.")
+        count = whole((80 if method == "sdr" else 500) if count is None else count, "count", 2)
+        if method == "sdr" and count != (allowed := hadamard_order(max(count, 4))):
+            raise SurveyError(f"Successive differences need a Hadamard matrix of the order count. Use count={allowed}.")
+        if (names := names_of(order, "order")) and method != "sdr":
+            raise SurveyError(f"order belongs to method 'sdr', not {method!r}.")
+        for name in names:
+            sample.columns.key(name)
         request = Generated(
             method,
             checked_rho(0.5 if method == "fay" and rho is None else rho, method),
-            whole(500 if count is None else count, "count", 2),
+            count,
             secrets.randbits(63) if seed is None else whole(seed, "seed", 0),
             chosen(center, Center, "center"),
+            names,
         )
         return self._with(sample.replicated(request))
 
@@ -241,34 +245,6 @@ class Transforms:
         """
         return self._regrouped(Regrouping("divide"))
 
-    def _adjusted(self, adjustment: Adjustment, sample: Sample | None = None) -> Self:
-        sample = sample or self._sample
-        if sample.groups:
-            warn(
-                f"The groups {listing(sample.groups)} play no part in {adjustment.title}, which adjusts the whole "
-                "domain at once. To adjust or standardize within groups, make them part of its classes.",
-                "ignored_design",
-            )
-        for name in adjustment.columns:
-            sample.columns.key(name)
-        return self._with(sample.reweighted(adjustments=(*sample.adjustments, (adjustment, sample.domain))))
-
-    def poststratify(self, by: str | Sequence[str], totals: Totals) -> Self:
-        """Scale the weights in each class to its known count.
-
-        Like every adjustment, this applies to the rows that earlier filters have left.
-
-        Args:
-            by: The columns that make the classes.
-            totals: A dict from classes (tuples, for several columns) to counts, or a frame of `by` and the counts.
-
-        Example:
-            d.poststratify("k", {1: 2900, 2: 3100}).mean("y")
-        """
-        if not (names := names_of(by, "by")):
-            raise SurveyError("poststratify needs at least one column.")
-        return self._adjusted(Raking("post-stratification", (read_margin(names, totals),)))
-
     def standardize(self, by: str | Sequence[str], standard: Totals) -> Self:
         """Estimate as if every group had a standard population's mix of some classes, such as ages.
 
@@ -290,113 +266,3 @@ class Transforms:
         sizes = read_margin(names, standard).totals
         shares = {label: size / sum(sizes.values()) for label, size in sizes.items()}
         return self._with(replace(self._sample, standard=Standard(names, shares)))
-
-    def rake(self, margins: Mapping[Any, Totals] | Sequence[SmallTable]) -> Self:
-        """Match several margins at once.
-
-        Args:
-            margins: A dict from each column to its totals, or a list of frames.
-
-        Example:
-            d.rake({"k": {1: 2900, 2: 3100}, "g": {"a": 2000, "b": 2100, "c": 1900}}).mean("y")
-        """
-        return self._adjusted(Raking("raking", read_margins(margins)))
-
-    def calibrate(
-        self,
-        formula: RightSide,
-        totals: FirstPhase | Totals,
-        *,
-        method: Distance = "linear",
-        bounds: tuple[Extended, Extended] | None = None,
-    ) -> Self:
-        """Match the totals of a formula's columns.
-
-        Args:
-            formula: The right side of a formula.
-            totals: The total of each of its columns, by name. "Intercept" is the population's size.
-                Straight after `second_phase`, "first_phase" stands for that phase's estimates of them.
-            method: The distance between the new weights and the old.
-            bounds: The least and greatest factor that may multiply a weight.
-
-        Example:
-            d.calibrate("~ z", {"Intercept": 6000, "z": 0}, method="logit", bounds=(0.5, 2)).mean("y")
-        """
-        parsed = parse_formula(formula, response=False)
-        terms = Terms.of(parsed, self._sample.columns)
-        if terms.offsets or not (terms.terms or terms.intercept):
-            raise SurveyError("A calibration formula needs at least one term, and cannot have an offset.")
-        if bounds is not None and not (
-            isinstance(bounds, tuple | list)
-            and len(bounds) == 2
-            and extended(bounds[0], "A bound") < 1 < extended(bounds[1], "A bound")
-        ):
-            raise SurveyError(f"bounds must be a number below 1 and one above, such as (0.5, 2), not {bounds!r}.")
-        if chosen(method, Distance, "calibration method") == "logit" and not (
-            bounds and all(map(math.isfinite, bounds))
-        ):
-            raise SurveyError("Logit calibration needs finite bounds, such as bounds=(0.5, 2).")
-        limits = (float(bounds[0]), float(bounds[1])) if bounds else None
-        if not isinstance(totals, str):
-            return self._adjusted(Calibration(parsed, terms.variables, read_term_totals(totals), method, limits))
-        chosen(totals, FirstPhase, "source of totals")
-        sample, (*earlier, (phase, domain)) = self._sample, self._sample.adjustments or [(None, None)]
-        if not isinstance(phase, SecondPhase) or phase.calibration or domain != sample.domain:
-            raise SurveyError("Calibration to 'first_phase' must come straight after second_phase, and only once.")
-        phase = replace(phase, calibration=Calibration(parsed, terms.variables, {}, method, limits))
-        return self._adjusted(phase, sample.reweighted(adjustments=tuple(earlier)))
-
-    def second_phase(
-        self, selected: RowExpression, strata: str | Sequence[str] | None = None, *, probability: str | None = None
-    ) -> Self:
-        """Analyse a random subsample of the rows. The variance counts both phases, and the design keeps all its rows.
-
-        Args:
-            selected: A Boolean or 0/1 column, or a condition.
-            strata: The columns within whose classes the subsample is simple and random; by default there is one class.
-            probability: Instead, the column of each row's chance of being drawn, independently of the others.
-
-        Example:
-            d.second_phase(sv.sql("b = 1 OR v > 0"), strata="b").mean("y")
-        """
-        sample, names = self._sample.bind([selected])
-        if len(names) != 1 or (strata and probability is not None):
-            raise SurveyError("second_phase takes one column or condition, and strata or probability but not both.")
-        if any(isinstance(step, SecondPhase) for step, _ in sample.adjustments):
-            raise SurveyError("The design already has a second phase, and cannot have a third.")
-        for name in (names[0], *([] if probability is None else [probability])):
-            sample.columns.number(name)
-        title = sample.columns.title(names[0])
-        return self._adjusted(SecondPhase(names[0], title, names_of(strata, "strata"), probability), sample)
-
-    def adjust_nonresponse(self, responded: RowExpression, by: str | Sequence[str] | None = None) -> Self:
-        """Move the weight of each class's nonrespondents to its respondents, who become the domain.
-
-        Args:
-            responded: A Boolean or 0/1 column, or a condition.
-            by: The columns that make the classes; by default there is one class.
-
-        Example:
-            d.adjust_nonresponse(sv.sql("v < 1"), by="g").mean("y")
-        """
-        sample, names = self._sample.bind([responded])
-        if len(names) != 1:
-            raise SurveyError("responded must be one column or condition.")
-        return self._adjusted(Nonresponse(names[0], sample.columns.title(names[0]), names_of(by, "by")), sample)
-
-    def trim(self, *, lower: float | None = None, upper: float | None = None, keep_total: bool = True) -> Self:
-        """Hold the weights between bounds. A weight of 0 stays 0.
-
-        Args:
-            lower: The least weight.
-            upper: The greatest weight.
-            keep_total: Whether to scale the other weights so that the total stays.
-
-        Example:
-            d.trim(upper=22).mean("y")
-        """
-        low = -math.inf if lower is None else finite(lower, "lower")
-        high = math.inf if upper is None else positive(upper, "upper")
-        if (lower is None and upper is None) or low >= high:
-            raise SurveyError("trim needs lower, upper or both, with lower below upper.")
-        return self._adjusted(Trimming(low, high, flag(keep_total, "keep_total")))

@@ -53,7 +53,7 @@ def design_effects(solved: Solved, error: Array, deff: Deff) -> Array:
             cross, alone = solved.totals([when(target.member, value * other) for other in (measure.influence, value)]).T
             spread[:, place] += 2 * multiples * cross + multiples**2 * alone.sum()
     unsampled = weight
-    relative = solved.survey.sample.structure.relative_weights and not solved.survey.weights.has_known_totals
+    relative = solved.survey.sample.structure.relative_weights and not solved.survey.weights.has_known_size
     if deff is True and not relative:
         if _are_scaled(solved.survey):
             warn(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +21,10 @@ Matrix = Any
 """A NumPy array, a SciPy sparse array, `Picked` or `Placed`."""
 
 
+Blocks = list[Matrix]
+"""Matrices that stand side by side."""
+
+
 @dataclass(frozen=True)
 class Picked:
     """Rows picked from a short `table` by their `codes`, each times its `scale`. Sums are taken by code first."""
@@ -33,7 +39,7 @@ class Picked:
         return len(self.codes), self.table.shape[1]
 
     def __matmul__(self, right: Array) -> Array:
-        return stored(self) @ right
+        return scaled(np.broadcast_to(self.scale, len(self.codes)), (self.table @ right)[self.codes])
 
 
 @dataclass(frozen=True)
@@ -86,6 +92,25 @@ def cross(coefficients: Array, left: Matrix, right: Matrix) -> Array:
             return left.table.T @ sum_by_code(left.codes, count, coefficients, right)
         left = Picked(left.table, left.codes)
     return dense(scaled(coefficients, stored(left)).T @ stored(right))
+
+
+def crossed(coefficients: Array, left: Blocks, right: Blocks) -> Array:
+    """As `cross`, without putting the blocks together. For the same blocks on both sides, it works out one half."""
+    parts: dict[tuple[int, int], Array] = {}
+    for (row, first), (column, second) in itertools.product(enumerate(left), enumerate(right)):
+        if left is right and row > column:
+            parts[row, column] = parts[column, row].T
+        elif isinstance(second, Picked) and not isinstance(first, Picked):
+            parts[row, column] = cross(coefficients, second, first).T
+        else:
+            parts[row, column] = cross(coefficients, first, second)
+    return np.block([[parts[row, column] for column in range(len(right))] for row in range(len(left))])
+
+
+def with_columns(blocks: Blocks) -> Iterator[tuple[slice, Matrix]]:
+    """Each block, after the columns that it has among them all."""
+    ends = itertools.accumulate((block.shape[1] for block in blocks), initial=0)
+    return zip(itertools.starmap(slice, itertools.pairwise(ends)), blocks, strict=True)
 
 
 def spread(codes: Array, count: int, values: Array) -> Matrix:

@@ -11,7 +11,7 @@ import polars as pl
 
 from svypolars.engines.polars.keeping import keeping
 from svypolars.errors import SurveyError, listing, warn
-from svypolars.expressions.tree import TRUE, Expr, compare
+from svypolars.expressions.tree import TRUE, Expr, compare, named
 from svypolars.imputations.copies import for_each, if_alike
 from svypolars.imputations.imputed import Averaged, Imputed
 from svypolars.inference.procedures import DoesNotApplyError
@@ -36,7 +36,8 @@ class _Solved:
 
 
 def _needs_linearization(sample: Sample, layout: Layout) -> bool:
-    return any(isinstance(step, SecondPhase) for step, _ in sample.adjustments) and bool(layout.probability.any())
+    has_phases = any(isinstance(step.adjustment, SecondPhase) for step in sample.adjustments)
+    return has_phases and bool(layout.probability.any())
 
 
 def _source(sample: Sample, layout: Layout) -> ReplicateSource | None:
@@ -57,7 +58,7 @@ def _source(sample: Sample, layout: Layout) -> ReplicateSource | None:
             "Replicates cannot use the joint probabilities, and follow Brewer's approximation. Linearization can.",
             "approximate_variance",
         )
-    return generate(layout, sample.structure.lonely_psu, request) if request else None
+    return generate(sample, layout, request) if request else None
 
 
 def _chains(sample: Sample, layout: Layout, source: ReplicateSource | None) -> tuple[Weights, Weights | None]:
@@ -67,12 +68,16 @@ def _chains(sample: Sample, layout: Layout, source: ReplicateSource | None) -> t
     weighted, reach = compare(base, "!=", 0) if layout.has_zero_weights else TRUE, None
     if isinstance(source, SuppliedColumns) and source.wider:
         reach = Expr("or", weighted, *(compare(column, "!=", 0) for column in source.columns))
-    for adjustment, domain in sample.adjustments:
-        step = adjustment.step(engine, domain & (reach or weighted))
+    settled = TRUE  # The rows outside this domain are not `weighted`.
+    for asked in sample.adjustments:
+        step = asked.adjustment.step(engine, asked.domain & asked.within & (reach or weighted), weights)
+        step.within = asked.within
         weights, replicates = weights.then(engine, step), replicates and replicates.then(engine, step)
-        weighted = compare(weights.final, "!=", 0)
         if replicates and (reach or step.differs_in_rows()):
-            reach = step.scope & step.spared(np.vstack([weights.steps[-1][1], replicates.steps[-1][1]]))
+            spared = step.scope & step.spared(np.vstack([weights.steps[-1][1], replicates.steps[-1][1]]))
+            reach = spared if step.within == TRUE else Expr("or", spared, ~step.within & (reach or weighted))
+        if asked.domain not in (settled, TRUE) or step.drops_rows(weights.steps[-1][1]):
+            weighted, settled = compare(named(weights.final), "!=", 0), asked.domain if step.within == TRUE else settled
     return replace(weights, weighted=weighted), replicates and replace(replicates, weighted=weighted, reach=reach)
 
 

@@ -16,6 +16,7 @@ from svypolars.expressions.tree import TRUE, Expr, all_of, compare
 from svypolars.imputations.imputed import Imputed
 from svypolars.inference.arrays import Array
 from svypolars.labels import NO_LABELS, Labels
+from svypolars.weighting.chain import Weights, WeightStep
 
 ROW_NUMBER = HIDDEN + "row"
 SUPERPOPULATION = ("superpopulation", "superpopulation_approx", "scott_wild")
@@ -84,6 +85,8 @@ class Generated:
     count: int = 0
     seed: int = 0
     center: str = "estimate"
+    order: tuple[str, ...] = ()
+    """For successive differences, the columns that give the order of selection."""
 
 
 class Adjustment(Protocol):
@@ -97,8 +100,23 @@ class Adjustment(Protocol):
     def columns(self) -> tuple[str, ...]:
         """The columns that it reads."""
 
-    def step(self, engine: Engine, scope: Expr) -> Any:
-        """The step for the rows in `scope`, ready to be solved."""
+    def step(self, engine: Engine, scope: Expr, earlier: Weights) -> WeightStep:
+        """The step for the rows in `scope`, which follows the full sample's `earlier` steps, ready to be solved."""
+
+
+@dataclass(frozen=True, eq=False)
+class Adjusting:
+    """An adjustment of the rows that were the `domain` when it was asked for. Those outside `within` keep their weight.
+
+    `verb` and `arguments` are the call that asked for it, in plain values, by which a saved design asks again.
+    """
+
+    adjustment: Adjustment
+    domain: Expr
+    verb: str
+    arguments: Mapping[str, Any]
+    within: Expr = TRUE
+    """It must be true or false in every row, and never null."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +129,7 @@ class Standard:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Everything that a design knows. Each adjustment is paired with the domain at the time of its call."""
+    """Everything that a design knows."""
 
     engine: Engine
     structure: Structure
@@ -121,7 +139,7 @@ class Sample:
     groups: tuple[str, ...] = ()
     sets: tuple[tuple[str, ...], ...] | None = None
     """With subtotals, the group columns of each level of detail."""
-    adjustments: tuple[tuple[Adjustment, Expr], ...] = ()
+    adjustments: tuple[Adjusting, ...] = ()
     chosen_variance: str | None = None
     standard: Standard | None = None
     titles: Mapping[str, str] = field(default_factory=dict)
@@ -156,12 +174,13 @@ class Sample:
 
     def design_columns(self) -> list[str]:
         """The columns of the structure and of any supplied replicates."""
-        supplied = self.replicates.columns if isinstance(self.replicates, Supplied) else ()
-        return [*self.structure.column_names(), *supplied]
+        request = self.replicates
+        more = request.columns if isinstance(request, Supplied) else request.order if request else ()
+        return [*self.structure.column_names(), *more]
 
     def check_unfixed(self, names: Iterable[str]) -> None:
         """Refuse to change a column that the design stands on."""
-        fixed = {*self.design_columns(), *(name for step, _ in self.adjustments for name in step.columns)}
+        fixed = {*self.design_columns(), *(name for step in self.adjustments for name in step.adjustment.columns)}
         fixed |= {*(self.standard.columns if self.standard else ())}
         fixed |= {self.engine.by or "", *self.engine.ids} if isinstance(self.engine, Imputed) else set()
         if clashes := [name for name in names if name in fixed or name.startswith(HIDDEN)]:

@@ -147,6 +147,7 @@ class Survey:
         n = add_by(group, rows, table.size)
         psus, strata = self._units(cells.positions(totals.keys[: len(cells.keys)], totals.size), group, rows, n)
         df = psus - strata if declared is None else np.where(n > 0, declared, 0.0)
+        df = np.minimum(df, (self.replicates or self.weights).most_df)
         varies = (psus > 1) | ((len(self.layout.stages) > 1) & (n > 1) & (df > 0))
         values = {item: merged(item.kind, totals[item], group, table.size) for item in aggregates}
         split, parts = table, values

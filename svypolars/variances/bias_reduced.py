@@ -168,7 +168,8 @@ def bias_reduced(survey: Survey, estimand: Estimand, joint: bool) -> Estimated:
         return linearized(survey, estimand, joint)
     influence, form, size = estimand.influence(), forms_of(survey, "design")[0], len(estimand.values)
     form = replace(form, scatter=form.scatter[:1])
-    satterthwaite = Satterthwaite(survey.layout.first.sampled, form.stratum_coefficients, survey.sample.df or np.inf)
+    most = min(survey.sample.df or np.inf, survey.weights.most_df)
+    satterthwaite = Satterthwaite(survey.layout.first.sampled, form.stratum_coefficients, most)
     adjusted, squares = adjusted_totals(survey, influence, satterthwaite), None
     if not (adjusted and adjusted.covered.all() and adjusted.detail is None):
         squares = _squares(survey, estimand, linearization(survey, estimand, influence, joint), form, joint)

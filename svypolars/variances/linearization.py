@@ -28,6 +28,7 @@ from svypolars.variances.phases import with_second_phase
 from svypolars.variances.residuals import Explained, WeightedInfluence, explained
 from svypolars.variances.running import RunningValues, running_moments
 from svypolars.variances.units import of_totals
+from svypolars.weighting.influence import ChainRegression
 
 _CHUNK_CELLS = 2**21
 # Groups share a pass until their values number this many.
@@ -107,14 +108,18 @@ def _of_totals(
         each = [_evaluate(survey, form, weighted, joint, lonely, form is forms[0]) for form in forms]
         return each[0]._replace(vcov=np.add.reduce([value.vcov for value in each]))
 
+    def with_outside(value: _FormValue) -> _FormValue:
+        added = ChainRegression(survey.weights).outside(value.removed.coefficients, joint) if value.removed else 0.0
+        return value._replace(vcov=value.vcov + added)
+
     values, centre, history = influence.values, influence.centre, survey.weights.history()
     kind, has_known_totals = survey.sample.variance, survey.weights.has_known_totals
     if kind in SUPERPOPULATION and centre is not None:  # Those formulas are for values that total 0.
         values = replace(values, evaluate=lambda batch: dense(influence.values.evaluate(batch)) - centre)
     sampled = _weighted(values, history, True, influence.direct, 1.0)
     if not (kind in SUPERPOPULATION and (has_known_totals or influence.population)):
-        return sampled, evaluate("design" if kind == "bias_reduced" else kind, sampled)
-    design, earlier = evaluate("design", sampled), _before_known_totals(survey)
+        return sampled, with_outside(evaluate("design" if kind == "bias_reduced" else kind, sampled))
+    design, earlier = with_outside(evaluate("design", sampled)), _before_known_totals(survey)
     vcov = design.vcov
     for sign in (1.0, -1.0)[: 1 + has_known_totals]:  # ab = ((a + b)² − (a − b)²)/4
         mixed = [(a + b * sign) * 0.5 for a, b in zip(history, earlier, strict=True)]

@@ -48,7 +48,7 @@ def replicated(survey: Survey, estimand: Estimand, joint: bool) -> Estimated:
     assert request
     replicas, source = estimand.replicas(replicates), replicates.source
     deviations, unknown = replicas.deviations, np.broadcast_to(replicas.unknown, len(estimand.values))
-    if lonely and isinstance(source, Jackknife) and not survey.weights.has_known_totals:
+    if lonely and isinstance(source, Jackknife) and not survey.weights.has_known_size:
         # The jackknife measures a lonely PSU from the mean of all PSUs. For a total, make that the domain's mean.
         totals, shares = np.where(estimand.is_total, estimand.values, 0.0), source.share[:, None]
         deviations = deviations + np.where(shares > 0, totals * (1 / lonely.psus - shares), 0.0)

@@ -14,7 +14,7 @@ from svypolars.engines.folds import Batch, Fold
 from svypolars.expressions.tree import Expr, when
 from svypolars.inference.arrays import Array
 from svypolars.limits import check_table
-from svypolars.rows.matrices import cross, dense
+from svypolars.rows.matrices import cross, crossed, dense, with_columns
 from svypolars.rows.values import THREAD_TABLE, Values, add_to_units, check_unit_table
 from svypolars.survey.survey import Survey
 from svypolars.variances.moments import Moments, without_noise
@@ -50,31 +50,32 @@ def explained(
 ) -> Explained | None:
     """What the adjustments explain, from a pass for the auxiliary variables and one for their products with values."""
     chain, layout, values = ChainRegression(survey.weights), survey.layout, weighted.values
-    steps = [step for step, _ in survey.weights.steps if step.auxiliary_count]
+    steps = [step for step, _ in survey.weights.steps if step.equation_count]
     if not any(weighted.known or step.totals_are_estimated for step in steps):
         return None
     count, code, history, known = chain.count, layout.cells.code, weighted.history, weighted.known
     check_unit_table(layout.cells.size, count)
     check_table(count, max(count, values.width), "The calibration's regression", "Use fewer cells or groups.")
-    inputs, cells = (code, *chain.inputs, *history), layout.cells.size
+    inputs, cells = (code, *chain.inputs(history)), layout.cells.size
 
     def alone(state: list[Array] | None, batch: Batch) -> list[Array]:
         state = state or [np.zeros((cells, count)), np.zeros((count, count)), np.zeros((count, count))]
-        auxiliaries, cell = chain.auxiliaries(batch), batch.codes(code)
-        removed = chain.removed(batch, auxiliaries, history, known)
-        add_to_units(state[0], cell, np.ones(batch.size), removed)
-        state[1] += chain.system(batch, auxiliaries)
+        links, cell = chain.links(batch), batch.codes(code)
+        scores = chain.scores(batch, links, history, known)
+        for columns, block in with_columns(scores):
+            add_to_units(state[0][:, columns], cell, np.ones(batch.size), block)
+        state[1] += chain.system(links)
         if rows is not None:
-            state[2] += cross(rows[cell], removed, removed)
+            state[2] += crossed(rows[cell], scores, scores)
         return state
 
     def with_values(batch: Batch) -> list[Array]:
-        auxiliaries, block, scatter = chain.auxiliaries(batch), values.evaluate(batch), np.zeros(0)
+        links, block, scatter = chain.links(batch), values.evaluate(batch), np.zeros(0)
         if rows is not None:
-            removed = chain.removed(batch, auxiliaries, history, known)
             whole = block if weighted.whole is values else weighted.whole.evaluate(batch)
-            scatter = cross(rows[batch.codes(code)] * batch[weighted.weight], removed, whole)
-        return [chain.products(batch, auxiliaries, block), scatter]
+            scores = chain.scores(batch, links, history, known)
+            scatter = crossed(rows[batch.codes(code)] * batch[weighted.weight], scores, [whole])
+        return [chain.products(links, block), scatter]
 
     width = chain.block_width
     threaded = (cells + 2 * count) * count <= THREAD_TABLE
@@ -104,7 +105,7 @@ def explained(
 
 
 def row_residuals(survey: Survey, weighted: WeightedInfluence, removed: Explained | None, start: int = 0) -> Values:
-    """Each row's whole weighted influence, where totals will not do. `start` is as in `ChainRegression.removed`."""
+    """Each row's whole weighted influence, where totals will not do. `start` is as in `ChainRegression.scores`."""
     whole, chain = weighted.whole, ChainRegression(survey.weights)
     flag, width = when(whole.where, 1.0), whole.finished(np.zeros((1, whole.width))).shape[1]
 
@@ -114,10 +115,11 @@ def row_residuals(survey: Survey, weighted: WeightedInfluence, removed: Explaine
             part = batch if len(rows) == batch.size else batch.take(rows)
             values[rows] = whole.finished(dense(whole.evaluate(part))) * part[weighted.weight][:, None]
         if removed:
-            auxiliaries = chain.auxiliaries(batch)
-            values -= chain.removed(batch, auxiliaries, weighted.history, weighted.known, start) @ removed.coefficients
+            scores = chain.scores(batch, chain.links(batch), weighted.history, weighted.known, start)
+            for columns, block in with_columns(scores):
+                values -= block @ removed.coefficients[columns]
         return values
 
-    inputs = (flag, weighted.weight, *whole.inputs, *((*chain.inputs, *weighted.history) if removed else ()))
+    inputs = (flag, weighted.weight, *whole.inputs, *(chain.inputs(weighted.history) if removed else ()))
     where = chain.rows if removed else whole.where
     return Values(width, where, inputs, evaluate, width + whole.block_width + chain.block_width)

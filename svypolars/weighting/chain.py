@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -18,71 +18,69 @@ from svypolars.engines.base import Engine, sum_of
 from svypolars.engines.cells import CellRows
 from svypolars.engines.folds import Batch, Fold
 from svypolars.errors import SurveyError, listing
-from svypolars.expressions.tree import TRUE, Expr, KeyTable, all_of, when
+from svypolars.expressions.tree import TRUE, Expr, KeyTable, all_of, compare, named, when
 from svypolars.inference.arrays import Array
 from svypolars.limits import check_table
 from svypolars.rows.matrices import Matrix, sum_by_weights
 from svypolars.rows.values import GroupedValues, Values, entries, unit_totals
 from svypolars.weighting.replicates import Jackknife, PsuFactors, ReplicateSource, SuppliedColumns
+from svypolars.weighting.steps import Balance, OutsideError, Subsample, Summed, Tangent, Target
 
 # With more dense values than this, one matrix product repays copying the replicate columns.
 _FEW_VALUES = 3
 
 
-@dataclass(frozen=True)
-class Subsample:
-    """A second phase: simple random samples of `taken` out of `offered` rows in `strata`, or independent draws.
-
-    `chance` is a selected row's probability.
-    """
-
-    selected: Expr
-    chance: Expr
-    strata: KeyTable | None = None
-    taken: Array = field(default_factory=lambda: np.zeros(0))
-    offered: Array = field(default_factory=lambda: np.zeros(0))
-
-
 class WeightStep(ABC):
-    """A weight adjustment of the rows in `scope`; all other rows lose their weight.
+    """A weight adjustment of the rows in `scope`. All other rows lose their weight, but for any outside `within`.
 
-    It has one row of parameters for each set of weights. Most steps multiply by a factor that does not depend
-    on the weight, and need only give that.
+    It has one row of parameters for each set of weights.
     """
 
     title: str
     scope: Expr
+    within: Expr = TRUE
+    """The rows that the step concerns at all. The others keep the weight that they have."""
     inputs: tuple[Expr, ...] = ()
-    """What `factors` and `auxiliaries` read."""
+    """What `factors` and `tangent` read."""
+    width = 1
+    """About how many numbers a row's `tangent` holds."""
     cells: KeyTable | None = None
     """If the parameters are just a factor for each cell, the cells."""
-    auxiliary_count = 0
-    """How many totals the step fixes."""
+    equation_count = 0
     totals_are_estimated = False
-    """Whether those totals come from the sample itself, under the weights before the step."""
+    """Whether the equations use nothing from outside the sample."""
+    fixes_size = False
+    """Whether the weights' sum comes from outside the sample."""
+    fixed_slopes: Array | float = 0.0
+    """The part of the equations' derivative in θ that is no sum over the rows."""
     subsample: Subsample | None = None
     """If the step draws a second phase, how."""
+    outside: OutsideError | None = None
+    """If the step takes totals from another survey, their error."""
 
     @abstractmethod
     def solve(self, engine: Engine, weights: Weights) -> Array:
-        """The parameters for each of `weights`."""
+        """The parameters for each of `weights`. The full sample is solved before its replicates."""
 
     @abstractmethod
     def factor(self, before: Expr, parameters: Array) -> Expr:
         """What multiplies the weight `before`, under one row of parameters."""
 
+    def weight(self, before: Expr, parameters: Array) -> Expr:
+        """The weight after the step, under one row of parameters."""
+        return before * self.factor(before, parameters)
+
     @abstractmethod
     def factors(self, batch: Batch, before: Array, parameters: Array) -> Array:
-        """The same for some rows, under every row of parameters."""
+        """What multiplies some rows' weights, under every row of parameters."""
 
     @abstractmethod
-    def auxiliaries(self, batch: Batch) -> Matrix:
-        """Each row's values x of the variables whose totals the step fixes."""
+    def tangent(self, batch: Batch, before: Array, parameters: Array) -> Tangent:
+        """The derivatives under the full sample's one row of parameters. A row outside the scope has weight 0."""
 
-    def slopes(self, batch: Batch, before: Array, parameters: Array) -> tuple[Array, Array]:
-        """The new weight's derivative in the weight before, and the row's weight in the regression on x."""
-        factors = self.factors(batch, before, parameters)[0]
-        return factors, before * (factors != 0)
+    def drops_rows(self, parameters: Array) -> bool:
+        """Whether a row of the scope may lose its weight in the full sample."""
+        return True
 
     def spared(self, parameters: Array) -> Expr:
         """The rows of the scope that keep a weight under some row of parameters."""
@@ -91,6 +89,18 @@ class WeightStep(ABC):
     def differs_in_rows(self) -> bool:
         """Whether it can take a row's weight away in the full sample and leave it in a replicate."""
         return False
+
+    def targets(self, summed: Summed) -> list[Target]:
+        """What the step set out to meet."""
+        return []
+
+    def balance(self, summed: Summed, place: int) -> list[Balance]:
+        """How alike the step makes two sets of rows. The weighting at `place` is the one that it starts from."""
+        return []
+
+
+def _after(step: WeightStep, before: Expr, adjusted: Expr) -> Expr:
+    return when(step.within, when(step.scope, adjusted), before)
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,39 +130,59 @@ class Weights:
         """Whether a step brings in totals from outside the sample."""
         return not all(step.totals_are_estimated for step, _ in self.steps)
 
+    @property
+    def has_known_size(self) -> bool:
+        """Whether a step takes the weights' sum from outside the sample."""
+        return any(step.fixes_size for step, _ in self.steps)
+
+    @property
+    def most_df(self) -> float:
+        """The most degrees of freedom that the replicates, and any other survey behind the weights, allow."""
+        outside = (step.outside.df for step, _ in self.steps if step.outside)
+        return min([self.source.most_df if self.source else np.inf, *outside])
+
+    def place_of(self, failed: Array) -> str:
+        """Where a fault lies, for a message: nothing for the full sample, else the first replicate that `failed`."""
+        return f" in replicate {np.flatnonzero(failed)[0] + 1}" if self.source else ""
+
     def then(self, engine: Engine, step: WeightStep) -> Weights:
         """With one more adjustment, solved for each set."""
         return replace(self, steps=(*self.steps, (step, step.solve(engine, self))))
 
-    @cached_property
-    def _factors(self) -> list[Expr]:
-        weight, factors = self.base, []
+    def _chained(self, start: Expr, row: int) -> list[Expr]:
+        """One copy's weight before any step and after each. A step reads the weight before it by name."""
+        weights = [start]
         for step, parameters in self.steps:
-            factors.append(step.factor(weight, parameters[0]))
-            weight = when(step.scope, weight * factors[-1])
-        return factors
-
-    def history(self, fixed: Mapping[int, float] | None = None) -> list[Expr]:
-        """The full sample's weight before any step and after each. `fixed` gives some steps one factor instead."""
-        weights = [self.base]
-        for place, ((step, _), factor) in enumerate(zip(self.steps, self._factors, strict=True)):
-            weights.append(when(step.scope, weights[-1] * (fixed or {}).get(place, factor)))
+            weights[-1] = before = named(weights[-1]) if len(weights) > 1 else start
+            weights.append(_after(step, before, step.weight(before, parameters[row])))
         return weights
 
     @cached_property
+    def _history(self) -> list[Expr]:
+        return self._chained(self.base, 0)
+
+    def history(self, fixed: Mapping[int, float] | None = None) -> list[Expr]:
+        """The full sample's weight before any step and after each. `fixed` gives some steps one factor instead."""
+        if not fixed:
+            return self._history
+        weights = [self.base]
+        for place, ((step, parameters), before) in enumerate(zip(self.steps, self._history, strict=False)):
+            factor = fixed[place] if place in fixed else step.factor(before, parameters[0])
+            weights.append(named(_after(step, weights[-1], weights[-1] * factor)))
+        return weights
+
+    @property
     def final(self) -> Expr:
         """The full sample's adjusted weight."""
-        return self.history()[-1]
+        return self._history[-1]
 
     def expression(self, replicate: int) -> Expr:
         """One set's adjusted weight."""
-        if not self.source:
-            return self.final
-        weight, copy = self.source.expression(replicate), self.source.copy_weight(replicate)
-        for step, parameters in self.steps:
-            factor = step.factor(copy, parameters[replicate])
-            weight, copy = when(step.scope, weight * factor), copy * factor
-        return weight
+        if not (self.source and self.steps):
+            return self.source.expression(replicate) if self.source else self.final
+        copy = self.source.copy_weight(replicate)
+        copies = when(compare(copy, "!=", 0), self.source.expression(replicate) / copy)
+        return copies * self._chained(copy, replicate)[-1]
 
     def rows(self, where: Expr, requires: Expr = TRUE) -> Expr:
         """A domain's rows in any set. Those without weight in the full sample must meet `requires`."""
@@ -166,12 +196,13 @@ class Weights:
         """What `block` and `parts` read."""
         if not self.source:
             return (self.final,)
-        return (*self.source.inputs, *(value for step, _ in self.steps for value in step.inputs))
+        confined = (when(step.within, 1.0) for step, _ in self.steps if step.within != TRUE)
+        return (*self.source.inputs, *(value for step, _ in self.steps for value in step.inputs), *confined)
 
     def linear_in(self, others: Iterable[Expr]) -> tuple[Expr, ...]:
         """The inputs in which `block` is linear, unless a fold's `others` inputs include one. See `Fold.weights`."""
-        found = (self.final,) if not self.source else () if self.steps else self.source.linear_in
-        return found if {*found}.isdisjoint(others) else ()
+        linear = (self.final,) if not self.source else () if self.steps else self.source.linear_in
+        return linear if {*linear}.isdisjoint(others) else ()
 
     def parts(self, batch: Batch) -> tuple[Array, Array]:
         """How often each set counts each row, and the adjusted weight of one copy."""
@@ -179,7 +210,10 @@ class Weights:
             return np.ones((1, 1)), batch[self.final][None, :]
         copies, adjusted = self.source.parts(batch)
         for step, parameters in self.steps:
-            adjusted = adjusted * step.factors(batch, adjusted, parameters)
+            factors = step.factors(batch, adjusted, parameters)
+            adjusted = adjusted * (
+                factors if step.within == TRUE else np.where(batch[when(step.within, 1.0)], factors, 1)
+            )
         return copies, np.broadcast_to(adjusted, copies.shape)
 
     def block(self, batch: Batch) -> Array:
@@ -194,12 +228,12 @@ class Weights:
         source, values = self.source, replace(values, where=self.rows(values.where, values.requires))
         if isinstance(source, PsuFactors) and not self.steps:
             return source.apply(unit_totals(engine, values, self.base, source.psus))
-        if isinstance(source, Jackknife) and all(step.cells for step, _ in self.steps):
+        if isinstance(source, Jackknife) and all(step.cells and step.within == TRUE for step, _ in self.steps):
             return self._totals_by_cell(engine, values, source)
         if isinstance(values, GroupedValues) and self._suits_engine(engine, values):
-            found = entries(engine, values, [self.expression(r) for r in range(self.count)], KeyTable())
+            sums = entries(engine, values, [self.expression(r) for r in range(self.count)], KeyTable())
             by_group = np.zeros((values.groups.size, self.count, len(values.expressions)))
-            by_group[found.group] = found.sums.reshape(-1, *by_group.shape[1:])
+            by_group[sums.group] = sums.sums.reshape(-1, *by_group.shape[1:])
             totals = by_group.transpose(1, 0, 2).reshape(self.count, -1)
         else:
             state = CellRows(engine, values.where).fold(self._totals_fold(values))
@@ -235,11 +269,12 @@ class Weights:
     def _totals_by_cell(self, engine: Engine, values: Values, source: Jackknife) -> Array:
         """Adjust the totals of each PSU and cell, so that the work stays linear in the PSUs."""
         codes = [step.cells.code for step, _ in self.steps if step.cells]
-        keys = [*source.psus.keys, *codes]
+        keys = [*source.psus.keys, *dict.fromkeys(code for code in codes if code.op != "literal")]
         table = KeyTable.distinct(keys, engine.aggregate("find each PSU's cells", keys, [], values.where).keys)
         sums = unit_totals(engine, values, self.base, table)
         psu = source.psus.positions(table.frame.get_columns()[: len(source.psus.keys)], table.size)
-        cells, cell = np.unique(table.frame[:, -len(codes) :].to_numpy(), axis=0, return_inverse=True)
+        each = [table.column(code).to_numpy() if code in keys else np.zeros(table.size, int) for code in codes]
+        cells, cell = np.unique(np.column_stack(each), axis=0, return_inverse=True)
         totals = np.zeros((self.count, values.width))
         for position, places in enumerate(cells):
             rows = np.flatnonzero(cell.ravel() == position)
@@ -254,8 +289,8 @@ class Weights:
         if not isinstance(source, SuppliedColumns) or np.isfinite(totals).all():
             return
         sums = [sum_of(Expr("null_as_nan", column)) for column in source.columns]
-        found = engine.aggregate("check the replicate weights", [], sums, self.rows(where))
-        if bad := [name for name, item in zip(source.names, sums, strict=True) if not np.isfinite(found[item]).all()]:
+        seen = engine.aggregate("check the replicate weights", [], sums, self.rows(where))
+        if bad := [name for name, item in zip(source.names, sums, strict=True) if not np.isfinite(seen[item]).all()]:
             raise SurveyError(
                 f"The replicate weights {listing(bad)} have null, NaN or infinite values. "
                 "A row that is left out of a replicate needs a 0."

@@ -13,8 +13,10 @@ from svypolars.expressions.tree import Expr, KeyTable, compare, when
 from svypolars.inference.arrays import Array, ratio
 from svypolars.rows.values import GroupedValues
 from svypolars.weighting.calibration import Calibration, CalibrationStep
-from svypolars.weighting.cells import CellStep, in_replicate, indicators_of
-from svypolars.weighting.chain import Subsample, Weights, WeightStep
+from svypolars.weighting.cells import CellStep, indicators_of
+from svypolars.weighting.chain import Weights, WeightStep
+from svypolars.weighting.covariates import Covariates
+from svypolars.weighting.steps import Subsample, Tangent
 
 
 @dataclass(frozen=True)
@@ -38,21 +40,21 @@ class SecondPhase:
         more = self.calibration.columns if self.calibration else ()
         return (*self.strata, self.selected, *filter(None, [self.probability]), *more)
 
-    def step(self, engine: Engine, scope: Expr) -> WeightStep:
+    def step(self, engine: Engine, scope: Expr, earlier: Weights) -> WeightStep:
         """See `Adjustment`."""
         value = engine.columns.number(self.selected)
-        found = engine.aggregate("check the selection", [value], [], scope, 8)
-        if faulty := [own for own in found.keys[0] if own not in (0, 1)]:
+        flags = engine.aggregate("check the selection", [value], [], scope, 8).keys[0].to_list()
+        if faulty := [flag for flag in flags if flag not in (0, 1)]:
             raise SurveyError(f"The selection {self.label!r} must be 0 or 1, or Boolean, but has {listing(faulty)}.")
-        if 1 not in found.keys[0].to_list():
+        if 1 not in flags:
             raise SurveyError(f"{self.label!r} selects no row for the second phase.")
         selected = scope & compare(value, "==", 1)
-        own: WeightStep = (
+        drawing: WeightStep = (
             _IndependentStep(engine, scope, selected, self.probability)
             if self.probability
-            else _StratifiedStep(engine, scope, selected, self)
+            else _StratifiedStep(engine, scope, earlier, selected, self)
         )
-        return _CalibratedStep(engine, own, self.calibration) if self.calibration else own
+        return _CalibratedStep(engine, drawing, self.calibration) if self.calibration else drawing
 
 
 class _StratifiedStep(CellStep):
@@ -60,10 +62,10 @@ class _StratifiedStep(CellStep):
 
     totals_are_estimated = True
 
-    def __init__(self, engine: Engine, scope: Expr, selected: Expr, request: SecondPhase) -> None:
-        super().__init__(engine, scope, request.title, (*request.strata, request.selected))
+    def __init__(self, engine: Engine, scope: Expr, earlier: Weights, selected: Expr, request: SecondPhase) -> None:
+        super().__init__(engine, scope, earlier, request.title, (*request.strata, request.selected))
         *labels, answers = self.cells.frame.get_columns()
-        if any(own.has_nulls() or (own.dtype.is_float() and own.is_nan().any()) for own in labels):
+        if any(label.has_nulls() or (label.dtype.is_float() and label.is_nan().any()) for label in labels):
             raise SurveyError(f"The second phase's strata, {listing(request.strata)}, are null in some rows.")
         self._selected, self._table = answers.to_numpy() == 1, KeyTable.distinct(self.cells.keys[:-1], labels)
         self._member = self._table.positions(labels, self.cells.size)
@@ -72,10 +74,7 @@ class _StratifiedStep(CellStep):
 
     def _count(self, engine: Engine, weight: Expr) -> Array:
         """The rows of each cell that have a weight in the full sample. They fix how the second phase was drawn."""
-        rows = engine.aggregate(
-            "count the second phase's rows", self.cells.keys, [], self.scope & compare(weight, "!=", 0)
-        )
-        counts = np.bincount(self.cells.positions(rows.keys, rows.size), rows[COUNT], self.cells.size)
+        counts = self._counts(engine, weight)
         offered, taken = counts @ self._strata, (counts * self._selected) @ self._strata
         for bad, what in (
             ((taken == 0) & (offered > 0), "no selected row"),
@@ -109,7 +108,7 @@ class _StratifiedStep(CellStep):
         if (empty := (taken == 0) & (offered != 0)).any():
             raise SurveyError(
                 f"The second-phase stratum {self._named(empty.any(axis=0))} has no selected row"
-                f"{in_replicate(weights, empty.any(axis=1))}. Merge it with a neighbour, or use linearization."
+                f"{weights.place_of(empty.any(axis=1))}. Merge it with a neighbour, or use linearization."
             )
         return np.where(taken == 0, 1.0, ratio(offered, taken))[:, self._member] * self._selected
 
@@ -120,8 +119,8 @@ class _IndependentStep(WeightStep):
     def __init__(self, engine: Engine, scope: Expr, selected: Expr, name: str) -> None:
         self.title, self.scope, chance = "the second phase", scope, engine.columns.number(name)
         valid = sum_of(when(compare(chance, ">", 0) & compare(chance, "<=", 1), 1.0))
-        found = engine.aggregate("check the probabilities", [], [valid], selected)
-        if faulty := (found[COUNT] - found[valid]).item():
+        counts = engine.aggregate("check the probabilities", [], [valid], selected)
+        if faulty := (counts[COUNT] - counts[valid]).item():
             raise SurveyError(f"{name!r} must be above 0 and at most 1, but is not in {faulty:,.0f} selected row(s).")
         self.inputs, self.subsample = (when(selected, 1 / chance),), Subsample(selected, chance)
 
@@ -134,8 +133,8 @@ class _IndependentStep(WeightStep):
     def factors(self, batch: Batch, before: Array, parameters: Array) -> Array:
         return np.broadcast_to(batch[self.inputs[0]], (len(parameters), batch.size))
 
-    def auxiliaries(self, batch: Batch) -> Array:
-        return np.zeros((batch.size, 0))
+    def tangent(self, batch: Batch, before: Array, parameters: Array) -> Tangent:
+        return Tangent(batch[self.inputs[0]], [], lambda before, after: [])
 
     def spared(self, parameters: Array) -> Expr:
         return compare(self.inputs[0], "!=", 0)
@@ -147,18 +146,13 @@ class _CalibratedStep(WeightStep):
     totals_are_estimated = True
 
     def __init__(self, engine: Engine, drawing: WeightStep, request: Calibration) -> None:
-        columns = request.coded(engine, drawing.scope)
-        sums = [sum_of(column.expression()) for column in columns]
-        found = engine.aggregate("centre the calibration variables", [], sums, drawing.scope)
-        self._drawing = drawing
-        self._calibration = CalibrationStep(
-            request, drawing.scope, columns, np.concatenate([found[own] for own in sums])
-        )
-        self.title, self.scope = drawing.title, drawing.scope
-        self.inputs, self.auxiliary_count = (*drawing.inputs, *self._calibration.inputs), len(columns)
+        self._x = Covariates.of(engine, request.terms, request.factors(engine, drawing.scope), drawing.scope)
+        self._drawing, self._calibration = drawing, CalibrationStep(request.distance, self._x, 0 * self._x.centres)
+        self.title, self.scope, self.inputs = drawing.title, drawing.scope, (*drawing.inputs, *self._x.inputs)
+        self.equation_count = self.width = len(self._x.inputs)
 
     def _split(self, parameters: Array) -> list[Array]:
-        return np.split(parameters, [-self.auxiliary_count], axis=-1)
+        return np.split(parameters, [-self.equation_count], axis=-1)
 
     def solve(self, engine: Engine, weights: Weights) -> Array:
         targets = weights.totals(engine, GroupedValues.of(self._calibration.inputs, KeyTable(), self.scope))
@@ -174,12 +168,10 @@ class _CalibratedStep(WeightStep):
         first, second = self._split(parameters)
         return self._drawing.factors(batch, before, first) * self._calibration.factors(batch, before, second)
 
-    def auxiliaries(self, batch: Batch) -> Array:
-        return self._calibration.auxiliaries(batch)
-
-    def slopes(self, batch: Batch, before: Array, parameters: Array) -> tuple[Array, Array]:
-        factors, pull = super().slopes(batch, before, parameters)
-        return factors, pull * self._drawing.factors(batch, before, self._split(parameters)[0])[0]
+    def tangent(self, batch: Batch, before: Array, parameters: Array) -> Tangent:
+        factors = self.factors(batch, before, parameters)[0]
+        drawn = before * self._drawing.factors(batch, before, self._split(parameters)[0])[0]
+        return Tangent.of_totals(self._x.matrix(batch).T, factors, drawn * (factors != 0), True)
 
     def spared(self, parameters: Array) -> Expr:
         return self._drawing.spared(self._split(parameters)[0])

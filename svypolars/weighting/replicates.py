@@ -30,6 +30,11 @@ class ReplicateSource(ABC):
         """What `block` and `parts` read."""
 
     @property
+    def most_df(self) -> float:
+        """The most degrees of freedom that they can have, whatever the design's are."""
+        return np.inf
+
+    @property
     def linear_in(self) -> tuple[Expr, ...]:
         """Those of them in which `block` is linear."""
         return (self.base,)
@@ -128,6 +133,30 @@ class FactorTable(PsuFactors):
 
     def expression(self, replicate: int) -> Expr:
         return self.base * self.psus.lookup(self.table[:, replicate].copy())
+
+
+@dataclass(frozen=True, eq=False)
+class SuccessiveDifferences(PsuFactors):
+    """Fay and Train's (1995) factors 1 + 2^(−3/2) (a − b), from a PSU's row a of a Hadamard matrix and the next's, b.
+
+    `incidence` has, for each PSU, its amplitude at the row a and the opposite at b.
+    """
+
+    hadamard: Array
+    incidence: Matrix
+
+    @property
+    def most_df(self) -> float:
+        return len(self.hadamard)
+
+    def of_psus(self, psus: Array) -> Array:
+        return 1 + (self.incidence[psus] @ self.hadamard).T
+
+    def apply(self, totals: Matrix) -> Array:
+        return totals.sum(axis=0) + self.hadamard.T @ dense(self.incidence.T @ totals)
+
+    def expression(self, replicate: int) -> Expr:
+        return self.base * self.psus.lookup(1 + self.incidence @ self.hadamard[:, replicate])
 
 
 @dataclass(frozen=True, eq=False)

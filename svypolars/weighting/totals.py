@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from svypolars.engines.choice import SmallTable, small_table
-from svypolars.errors import SurveyError, listing, names_of
+from svypolars.errors import SurveyError, listing, warn
 from svypolars.expressions.coding import level_label
+from svypolars.inference.grouped import GROUPING
 from svypolars.limits import finite
 
 Totals = Mapping[Any, float] | SmallTable
@@ -35,6 +38,45 @@ class Margin:
         return " and ".join(f"{name} = {'null' if value is None else repr(value)}" for name, value in parts)
 
 
+def label_of(values: Iterable[object]) -> Label:
+    """A class's values as text. A NaN is a null."""
+    return tuple(
+        None if value is None or (isinstance(value, float) and math.isnan(value)) else level_label(value)
+        for value in values
+    )
+
+
+def labels_of(frame: pl.DataFrame) -> list[Label]:
+    """Each row's class."""
+    return [*map(label_of, frame.iter_rows())]
+
+
+def described(columns: tuple[str, ...], labels: Iterable[Label]) -> list[str]:
+    """Some classes, for a message."""
+    return [*map(Margin(columns, {}).describe, dict.fromkeys(labels))]
+
+
+def of_estimates(frame: pl.DataFrame) -> list[pl.DataFrame] | None:
+    """If the frame is a table of our own counts or shares: for each margin in it, the classes and the estimates."""
+    if not {"statistic", "term", "level", "estimate", "std_error"} <= {*frame.columns}:
+        return None
+    if others := [kind for kind in frame["statistic"].unique() if kind not in ("count", "proportion")]:
+        raise SurveyError(f"Targets can be the results of count or proportion, but not of {listing(others)}.")
+    if (frame["std_error"] > 1e-9 * frame["estimate"].abs()).any():
+        warn(
+            "The targets are estimates with errors of their own, but count here as exact, so intervals may be too "
+            "short. To count that error, use weight_to with the design that they came from.",
+            "estimated_targets",
+        )
+    groups, margins = frame.columns[: frame.columns.index("statistic")], []
+    has_subtotals = frame.columns[-1] == GROUPING
+    for (term, *bits), rows in frame.group_by("term", *[GROUPING] * has_subtotals, maintain_order=True):
+        columns = [rows[name] for bit, name in enumerate(reversed(groups)) if not sum(bits) >> bit & 1][::-1]
+        if columns := columns + ([] if term is None else [rows["level"].alias(term)]):
+            margins.append(pl.DataFrame([*columns, rows["estimate"].alias("")]))
+    return margins
+
+
 def read_numbers(columns: tuple[str, ...] | None, source: Any) -> Margin:
     """From a dict, or from a frame of the class columns and one more. Without `columns`, that is the last."""
     if isinstance(source, Mapping) and columns:
@@ -43,6 +85,7 @@ def read_numbers(columns: tuple[str, ...] | None, source: Any) -> Margin:
         if isinstance(source, Mapping | Sequence | float | int) or source is None:
             raise SurveyError(f"Totals must be a dict from classes to numbers, or a frame, not {source!r}.")
         frame = small_table(source)
+        frame = margins[0] if (margins := of_estimates(frame)) and len(margins) == 1 else frame
         columns = columns or tuple(frame.columns[:-1])
         others = [name for name in frame.columns if name not in columns]
         if len(others) != 1 or frame.width != len(columns) + 1:
@@ -53,7 +96,7 @@ def read_numbers(columns: tuple[str, ...] | None, source: Any) -> Margin:
         rows = list(zip(*map(frame.get_column, (*columns, *others)), strict=True))
     totals: dict[Label, float] = {}
     for *values, total in rows:
-        label = tuple(None if value is None else level_label(value) for value in values)
+        label = label_of(values)
         if len(label) != len(columns) or label in totals:
             raise SurveyError(
                 f"Each total needs its own values of {listing(columns)}, but one is for {listing(values)}."
@@ -70,33 +113,24 @@ def read_margin(columns: tuple[str, ...] | None, source: Any) -> Margin:
     return margin
 
 
-def _rounding(margins: Sequence[Margin]) -> float:
-    """The most by which rounding can part two margins' sums."""
-    totals = (Decimal(f"{total:.12g}").normalize() for margin in margins for total in margin.totals.values() if total)
-    unit = 10.0 ** min(int(total.as_tuple().exponent) for total in totals)
-    return 0.500001 * unit * sum(sorted(len(margin.totals) for margin in margins)[-2:])
-
-
-def read_margins(source: Any) -> tuple[Margin, ...]:
-    """From a dict of each column's totals, or from a list of frames. All must have the same sum."""
-    if isinstance(source, Mapping) and source:
-        margins = [read_margin(names_of(key, "A margin"), totals) for key, totals in source.items()]
-    elif isinstance(source, list | tuple) and source:
-        margins = [read_margin(None, frame) for frame in source]
-    else:
-        raise SurveyError("rake takes a dict from columns to their totals, or a list of frames.")
-    sums = [sum(margin.totals.values()) for margin in margins]
-    if max(sums) - min(sums) > np.clip(_rounding(margins), _AGREEMENT * max(sums), _MOST_ROUNDING * max(sums)):
-        parts = (f"{listing(margin.columns)} sums to {size:,.10g}" for margin, size in zip(margins, sums, strict=True))
-        raise SurveyError(f"The margins disagree: {', '.join(parts)}. Scale them to one population size.")
-    return tuple(
-        Margin(margin.columns, {label: total * sums[0] / size for label, total in margin.totals.items()})
-        for margin, size in zip(margins, sums, strict=True)
-    )
+def agree(margins: Sequence[Sequence[float]]) -> bool:
+    """Whether the sums of some lists of totals differ by no more than their rounding can explain."""
+    sums = [*map(math.fsum, margins)]
+    digits = [Decimal(f"{total:.12g}").normalize() for totals in margins for total in totals if total]
+    unit = 10.0 ** min((int(total.as_tuple().exponent) for total in digits), default=0)
+    rounding, size = 0.500001 * unit * sum(sorted(map(len, margins))[-2:]), max(map(abs, sums))
+    return bool(max(sums) - min(sums) <= np.clip(rounding, _AGREEMENT * size, _MOST_ROUNDING * size))
 
 
 def read_term_totals(source: Any) -> dict[str, float]:
-    """A total for each column of a model matrix, from a dict or a frame of names and totals."""
+    """A total for each column of a model matrix, from a dict or a frame of names and totals.
+
+    In a dict, a factor may have a dict of its levels' totals.
+    """
+    if isinstance(source, Mapping):
+        levels = {key: value for key, value in source.items() if isinstance(value, Mapping)}
+        source = {key: value for key, value in source.items() if key not in levels}
+        source |= {f"{key}[{level_label(level)}]": total for key in levels for level, total in levels[key].items()}
     margin = read_numbers(("term",) if isinstance(source, Mapping) else None, source)
     if len(margin.columns) != 1:
         raise SurveyError("A frame of calibration totals needs two columns: the terms and their totals.")
