@@ -12,9 +12,19 @@ import numpy as np
 import polars as pl
 
 from svypolars.caching import cached_property
-from svypolars.errors import SurveyError, chosen, listing, names_of, one_of
+from svypolars.errors import SurveyError, chosen, listing, names_of, one_of, warn
 from svypolars.estimates.comparisons import Comparison, Pairs, compared, on_log_scale, paired
 from svypolars.estimates.functions import Contrasts, Transform, contrast_matrix, delta_method
+from svypolars.estimates.trends import (
+    MOST_DEGREES,
+    Series,
+    Shape,
+    TrendScale,
+    as_percentages,
+    checked_times,
+    trend_at,
+    trend_matrix,
+)
 from svypolars.expressions.coding import level_label
 from svypolars.imputations.pooling import pooled_table
 from svypolars.inference.arrays import Array
@@ -23,7 +33,7 @@ from svypolars.inference.multiplicity import ADJUSTMENTS, Adjustment
 from svypolars.inference.results import Part, Result, table
 from svypolars.inference.vector import Estimated
 from svypolars.labels import LABEL, NO_LABELS, Labels
-from svypolars.limits import finite
+from svypolars.limits import finite, whole
 
 Gradients = Callable[[Estimated], tuple[Array | None, Array]]
 """From a vector to a function's values, unless it is linear, and its gradients."""
@@ -166,6 +176,76 @@ class Estimates(Result):
         return self._groups.take(rows).beside(
             labels.with_columns(comparison=pl.lit(how), reference=references).hstack(numbers)
         )
+
+    def trend(
+        self,
+        by: str,
+        *,
+        times: Mapping[Any, float] | None = None,
+        degree: int = 1,
+        scale: TrendScale = "linear",
+        knots: float | str | Sequence[float | str] | None = None,
+    ) -> pl.DataFrame:
+        """The trend over time of each series of estimates that differ only in one column, by their joint covariance.
+
+        A term of each degree is the highest coefficient of the unweighted polynomial of that degree, so its test is
+        that of the orthogonal contrast (Ingram and others 2018, NCHS Guidelines for Analysis of Trends).
+
+        Args:
+            by: The group column of cycles, years or dates.
+            times: The time of each of its values. Numbers, dates and equal spans such as "2015-16" need none.
+            degree: Also give the terms up to this degree, such as 2 for the quadratic one.
+            scale: With "log", a slope is the percentage change for each unit of time, such as a year.
+            knots: Times, or values of the column, at which the slope may change. Each stretch then has its slope, and
+                each knot the test of the change. Choose them before looking at the data.
+
+        Example:
+            d.group_by("k", "h").estimate(sv.mean("y")).trend("h", degree=2)
+        """
+        values, given = self._periods(by, times)
+        at, is_log = checked_times(by, values, given), chosen(scale, TrendScale, "scale") == "log"
+        named = [] if knots is None else knots if isinstance(knots, list | tuple) else [knots]
+        places = {
+            knot if not isinstance(knot, str) else at[one_of(self._text_of(by, knot), at, "knot")] for knot in named
+        }
+        if whole(degree, "degree", 1) > (1 if named else MOST_DEGREES):
+            raise SurveyError(f"degree is at most {MOST_DEGREES}, and with knots the lines are straight, of degree 1.")
+        shape = Shape(degree, tuple(sorted(finite(knot, "A knot") for knot in places)), is_log)
+        series: dict[tuple[str | None, ...], list[int]] = {}
+        others = zip(*(texts for name, texts in self._texts.items() if name != by), strict=True)
+        for row, (key, period) in enumerate(zip(others, self._texts[by], strict=True)):
+            if period in at:
+                series.setdefault(key, []).append(row)
+        every = [
+            Series(
+                ", ".join(OVERALL if text is None else text for text in key if text != "None"),
+                np.array(rows),
+                np.array([at[str(self._texts[by][row])] for row in rows]),
+            )
+            for key, rows in series.items()
+        ]
+        matrix = trend_matrix(shape, every, self._vector.values, by)
+        vector = self._combined([None] * len(matrix), lambda vector: trend_at(vector.values, matrix, is_log))
+        terms, are_percentages = zip(*shape.terms() * len(every), strict=True)
+        numbers = as_percentages(vector.tidy(self._confidence).drop("term"), are_percentages)
+        firsts = np.repeat([each.rows[0] for each in every], len(shape.terms()))
+        numbers = numbers.with_columns(self._worded[LABEL][firsts]) if self._labels else numbers
+        labels = self._worded[firsts, : len(_LABELS)].rename({"statistic": "measure"})
+        groups = self._groups.without([*self._texts].index(by)).take(firsts)
+        return groups.beside(labels.with_columns(trend=pl.Series(terms)).hstack(numbers))
+
+    def _periods(self, by: str, times: Mapping[Any, float] | None) -> tuple[dict[str, Any], dict[str, float] | None]:
+        """A group column's values other than null, and any times that are given for them, both by their names."""
+        names = [*self._texts][: len(self._groups.columns)]
+        column = self._groups.columns[names.index(one_of(by, names, "group column"))]
+        if not (times is None or isinstance(times, Mapping)):
+            raise SurveyError(f"times is a dict from the values of {by!r} to their times, not {times!r}.")
+        pairs = [(text, value) for text, value in zip(self._texts[by], column, strict=True) if text is not None]
+        if any(value is None for _, value in pairs):
+            warn(f"The estimates for which {by!r} is null have no time, and are left out.", "unmatched_estimates")
+        order = {value: place for place, value in enumerate(column.drop_nulls().unique().sort())}
+        values = dict(sorted((pair for pair in pairs if pair[1] is not None), key=lambda pair: order[pair[1]]))
+        return values, None if times is None else {self._text_of(by, key): time for key, time in times.items()}
 
     def _combined(self, names: Sequence[str | None], at: Gradients) -> Estimated:
         def of(vector: Estimated) -> Estimated:

@@ -72,6 +72,13 @@ class Groups:
         sources = {new.name: old.name for new, old in zip(named, self.columns, strict=False)}
         return Groups(named, self.grouping, len(columns), self.labels._following(sources))
 
+    def without(self, place: int) -> Groups:
+        """Without one column, nor its bit."""
+        columns, bit = [*self.columns[:place], *self.columns[place + 1 :]], len(self.columns) - self.further - 1 - place
+        if self.grouping is None or bit < 0:
+            return Groups(columns, self.grouping, self.further - (bit < 0), self.labels)
+        return Groups(columns, self.grouping >> bit + 1 << bit | self.grouping % 2**bit, self.further, self.labels)
+
     def worded(self, labels: Labels) -> Groups:
         """The same groups, to be shown in the words of some labels. Their keys stay codes."""
         return replace(self, labels=labels) if labels else self
