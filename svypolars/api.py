@@ -1,5 +1,6 @@
 """The one list of the public names, which the package loads when the first of them is used."""
 
+from svypolars.charts.bars import plot_bars as plot_bars
 from svypolars.charts.coefficients import plot_coefficients as plot_coefficients
 from svypolars.charts.diagnostics import plot_scan as plot_scan
 from svypolars.charts.diagnostics import plot_variances as plot_variances
@@ -7,6 +8,7 @@ from svypolars.charts.diagnostics import plot_weights as plot_weights
 from svypolars.charts.estimates import plot_estimates as plot_estimates
 from svypolars.charts.estimates import plot_survival as plot_survival
 from svypolars.charts.lorenz import plot_lorenz as plot_lorenz
+from svypolars.charts.trends import plot_trend as plot_trend
 from svypolars.designs.constructors import design as design
 from svypolars.designs.constructors import preset_design as preset_design
 from svypolars.designs.constructors import replicate_design as replicate_design

@@ -71,5 +71,12 @@ def plot_coefficients(
     table = table.with_columns(term=pl.Series([_term_text(words.get(name)) for name in terms]))
     table = table[np.argsort([places[name] for name in terms], kind="stable")]
     x = axis_of(f"{scale} and {100 * confidence:g}% interval", log=exponentiate, zero=True)
-    chart = interval_rows(table, names, x, Look(color, facet), none=float(exponentiate), title=False)
+    chart = interval_rows(
+        table,
+        names,
+        x,
+        Look(color, facet, fit._groups.labels if isinstance(fit, GroupedFit) else fit._labels),
+        none=float(exponentiate),
+        title=False,
+    )
     return captioned(chart, None, table, notes)

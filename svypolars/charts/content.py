@@ -15,8 +15,11 @@ from svypolars.estimates.results import Estimates
 from svypolars.expressions.coding import level_label
 from svypolars.inference.grouped import GROUPING, OVERALL
 from svypolars.inference.results import Result
+from svypolars.labels import LABEL, NO_LABELS, Labels
 from svypolars.tables.report import Report
 from svypolars.tables.sheet import SUPPRESSED, legends, mark_of
+from svypolars.tables.subtotals import Subtotals
+from svypolars.tables.summary import SummaryTable
 
 VALUES = ("estimate", "conf_low", "conf_high")
 ESTIMATE_LABELS = ("statistic", "term", "level")
@@ -66,9 +69,50 @@ def table_to_draw(result: pl.DataFrame | Result, needed: Sequence[str], source: 
     return table.with_columns(pl.when(shown).then(name).alias(name) for name in VALUES if name in table.columns)
 
 
-def captioned(chart: Any, source: object, table: pl.DataFrame, notes: Sequence[str] = ()) -> Any:
+def estimates_to_draw(result: pl.DataFrame | Result) -> pl.DataFrame:
+    """As `table_to_draw`, for estimates or their comparisons."""
+    table = table_to_draw(result, (*ESTIMATE_LABELS, *VALUES), "agg, estimate, margins or compare")
+    if "comparison" in table.columns:
+        table = table.drop("statistic").rename({"measure": "statistic"})
+    if table["statistic"].dtype.is_numeric():
+        raise SurveyError("This chart takes estimates. For a fit, use plot_coefficients.")
+    summary = result._tables[0] if isinstance(result, Subtotals) else result
+    if isinstance(summary, SummaryTable) and summary._by:
+        by = table.get_column(groups_of(table)[-1])
+        return table.with_columns(
+            pl.Series(by.name, ["Overall" if level is None else safe_text(level) for level in by])
+        )
+    return table
+
+
+def groups_of(table: pl.DataFrame) -> list[str]:
+    """The group columns of a table of estimates."""
+    return table.columns[: min(table.columns.index(name) for name in ESTIMATE_LABELS if name in table.columns)]
+
+
+def labels_of(result: object) -> Labels:
+    """Those that a result has. A plain frame has only its own words."""
+    return getattr(result, "_labels", NO_LABELS)
+
+
+def subject(rows: pl.DataFrame, labels: Labels) -> str:
+    """What the rows of one term are about, in words; empty for a count."""
+    term = rows["term"][0] or ""
+    return (rows[LABEL][0] if LABEL in rows.columns[rows.columns.index("term") :] else None) or labels.question(term)
+
+
+def heading(text: str) -> dict[str, Any]:
+    """A chart's title, in lines that fit above it."""
+    return {"text": textwrap.wrap(safe_text(text), 70), "anchor": "start", "fontSize": 13, "offset": 8}
+
+
+def captioned(
+    chart: Any, source: object, table: pl.DataFrame, notes: Sequence[str] = (), *, intervals: bool = True
+) -> Any:
     """With what the printed result says of itself: its heading, that it is pooled, and the meaning of its marks."""
     lines = [*(source._heading().splitlines() if isinstance(source, Estimates | Report) else ()), *notes]
+    lines = lines if intervals else [re.sub(r",? with [0-9.]+% confidence intervals$", "", line) for line in lines]
+    lines = [line for line in lines if line != "Estimates"]
     if "fmi" in table.columns and not any(" imputations" in line for line in lines):
         lines.append("Pooled over imputations.")
     lines = [part for line in (*lines, *legends(table)) for part in textwrap.wrap(safe_text(line), 90)]

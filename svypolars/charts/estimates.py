@@ -8,22 +8,18 @@ from typing import Any
 import polars as pl
 
 from svypolars.charts.content import (
-    ESTIMATE_LABELS,
     altair,
     captioned,
+    estimates_to_draw,
+    groups_of,
+    labels_of,
     row_labels,
     safe_text,
+    subject,
     table_to_draw,
 )
 from svypolars.charts.layouts import NUMBERS, WIDTH, Look, axis_of, banded_line, interval_rows
-from svypolars.errors import SurveyError
 from svypolars.inference.results import Result
-from svypolars.tables.subtotals import Subtotals
-from svypolars.tables.summary import SummaryTable
-
-
-def _groups_of(table: pl.DataFrame) -> list[str]:
-    return table.columns[: min(table.columns.index(name) for name in ESTIMATE_LABELS if name in table.columns)]
 
 
 def _comparisons(table: pl.DataFrame, title: str, names: Sequence[str], look: Look) -> Any:
@@ -51,24 +47,17 @@ def plot_estimates(estimates: pl.DataFrame | Result, *, color: str | None = None
     Example:
         sv.plot_estimates(d.group_by("g", "k").mean("y"), color="k")
     """
-    table = table_to_draw(
-        estimates, (*ESTIMATE_LABELS, "estimate", "conf_low", "conf_high"), "agg, estimate, margins or compare"
-    )
-    if "comparison" in table.columns:
-        table = table.drop("statistic").rename({"measure": "statistic"})
-    if table["statistic"].dtype.is_numeric():
-        raise SurveyError("plot_estimates takes estimates. For a fit, use plot_coefficients.")
-    summary = estimates._tables[0] if isinstance(estimates, Subtotals) else estimates
-    if isinstance(summary, SummaryTable) and summary._by:
-        by = table.get_column(_groups_of(table)[-1])
-        table = table.with_columns(
-            pl.Series(by.name, ["Overall" if level is None else safe_text(level) for level in by])
-        )
-    look, names, panels = Look(color, facet), [*_groups_of(table), "level"], []
+    table = estimates_to_draw(estimates)
+    look, names, panels = Look(color, facet, labels_of(estimates)), [*groups_of(table), "level"], []
     for (statistic, term), rows in table.partition_by("statistic", "term", as_dict=True).items():
-        title = statistic.replace("_", " ") + (f" of {safe_text(term)}" if term else "")
+        title = statistic.replace("_", " ") + (f" of {safe_text(subject(rows, look.labels))}" if term else "")
         part, levels = rows, rows["level"].unique().to_list()
-        if statistic in ("margin", "slope") and len(levels) == 1 and levels[0] is not None and "level" not in look:
+        if (
+            statistic in ("margin", "slope")
+            and len(levels) == 1
+            and levels[0] is not None
+            and "level" not in (color, facet)
+        ):
             title += f", for the response's level {safe_text(levels[0])}"
             part = part.with_columns(level=pl.lit(None, pl.String))
         curved = [name for name in look.others(names) if part[name].dtype.is_numeric() and part[name].n_unique() > 4]
@@ -106,7 +95,7 @@ def plot_survival(curves: pl.DataFrame | Result, *, color: str | None = None, fa
             name for name in names if name != "row" and pl.DataFrame([table["row"], table[name]]).n_unique() > rows
         ]
         names = [*dict.fromkeys(filter(None, [color, facet, *groups, "row"]))]
-    look, rest = Look(color, facet).filled(table, names)
+    look, rest = Look(color, facet, labels_of(curves)).filled(table, names)
     curve, times = pl.struct(*(pl.nth(table.columns.index(name)) for name in names), pl.lit(0).alias("")), table["time"]
     if times.dtype.is_numeric() and 0 < times.min() < times.max() / 2:  # type: ignore[operator]
         ones = {name: pl.lit(1.0) for name in ("estimate", "conf_low", "conf_high")}
@@ -117,7 +106,11 @@ def plot_survival(curves: pl.DataFrame | Result, *, color: str | None = None, fa
     dated = times.dtype.is_temporal()
     at = table["time"].dt.epoch("ms") if dated else table["time"]
     base, colors = look.base(table, at=at.to_list(), label=row_labels(table, rest))
-    title = safe_text(table["term"][0]) if "at_risk" in table.columns and table["term"].n_unique() == 1 else "time"
+    title = (
+        safe_text(subject(table, look.labels))
+        if "at_risk" in table.columns and table["term"].n_unique() == 1
+        else "time"
+    )
     x = (
         alt.X("at:T", title=title, scale={"type": "utc"})
         if dated

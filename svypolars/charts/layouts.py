@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from svypolars.charts.content import (
     safe_text,
 )
 from svypolars.errors import SurveyError, one_of
+from svypolars.labels import NO_LABELS, Labels
 from svypolars.tables.sheet import SUPPRESSED, mark_of
 
 INK, ACCENT, WIDTH = "#1f5a96", "#c2452d", 420
@@ -25,7 +27,11 @@ NUMBERS = {"format": ",.6~r", "tickCount": 6, "labelOverlap": "greedy", "labelSe
 
 def axis_of(title: str, *, log: bool = False, zero: bool = False, percent: bool = False) -> dict[str, Any]:
     scale = {"type": "log", "nice": False, "padding": 12} if log else {"zero": zero}
-    return {"title": title, "scale": scale, "axis": NUMBERS | ({"format": "~%"} if percent else {})}
+    return {
+        "title": textwrap.wrap(title, 70) if len(title) > 70 else title,
+        "scale": scale,
+        "axis": NUMBERS | ({"format": "~%"} if percent else {}),
+    }
 
 
 def rows_axis(labels: Sequence[str], title: str | None) -> Any:
@@ -39,12 +45,18 @@ class Look(NamedTuple):
 
     color: str | None
     facet: str | None
+    labels: Labels = NO_LABELS
+
+    def titles(self, names: Sequence[str]) -> str | None:
+        """The wording of those of some label columns that are groups."""
+        groups = (safe_text(self.labels.question(name)) for name in names if name not in ESTIMATE_LABELS)
+        return ", ".join(groups) or None
 
     def others(self, names: Sequence[str]) -> list[str]:
         """Those of some label columns that are left for the axis."""
-        for name in filter(None, self):
+        for name in filter(None, self[:2]):
             one_of(name, names, "column for a colour or facet")
-        return [name for name in names if name not in self]
+        return [name for name in names if name not in self[:2]]
 
     def filled(self, table: pl.DataFrame, names: Sequence[str]) -> tuple[Look, list[str]]:
         """With the last of the columns that vary as the colour and the facet, unless chosen; and the rest of those."""
@@ -58,16 +70,15 @@ class Look(NamedTuple):
     def base(self, table: pl.DataFrame, **fields: Any) -> tuple[Any, dict[str, Any]]:
         """A chart of the table's numbers, and the encoding of its colours."""
         alt, numbers = altair(), {name: table[name].to_list() for name in VALUES}
-        texts = {field: [*map(safe_text, table.get_column(name))] for field, name in self._asdict().items() if name}
+        chosen = {"color": self.color, "facet": self.facet}
+        texts = {field: [*map(safe_text, table.get_column(name))] for field, name in chosen.items() if name}
         tooltip = [
             *(f"{name}:N" for name in (*fields, *texts)),
             *(alt.Tooltip(f"{name}:Q", format=".4~g") for name in numbers),
         ]
-        color = (
-            alt.Color("color:N", title=safe_text(self.color), sort=None, legend={"symbolOpacity": 1, "orient": "top"})
-            if self.color
-            else alt.value(INK)
-        )
+        legend = {"symbolOpacity": 1, "orient": "top", "titleLimit": WIDTH, "labelLimit": 220, "columns": 5}
+        title = safe_text(self.labels.question(self.color or ""))
+        color = alt.Color("color:N", title=title, sort=None, legend=legend) if self.color else alt.value(INK)
         return chart_of(**fields, **texts, **numbers).encode(tooltip=tooltip), {"color": color}
 
     def panels(self, chart: Any, table: pl.DataFrame) -> Any:
@@ -75,7 +86,7 @@ class Look(NamedTuple):
         if not self.facet:
             return chart.properties(width=WIDTH)
         order = [*dict.fromkeys(map(safe_text, table.get_column(self.facet)))]
-        facet = altair().Facet("facet:N", title=safe_text(self.facet), sort=order)
+        facet = altair().Facet("facet:N", title=safe_text(self.labels.question(self.facet)), sort=order)
         return chart.properties(width=WIDTH * 0.6).facet(facet, columns=3)
 
 
@@ -98,16 +109,11 @@ def interval_rows(
 ) -> Any:
     """A row for each label in `names`. A dashed line marks the value that means no effect."""
     alt, left = altair(), look.others(names)
-    labels, heading = (
-        [label or "all" for label in row_labels(table, left)],
-        [name for name in left if name not in ESTIMATE_LABELS],
-    )
+    labels = [label or "all" for label in row_labels(table, left)]
     notes = [*map(_side_note, table.iter_rows(named=True))]
     base, colors = look.base(table, label=labels, **({"note": notes} if any(notes) else {}))
     dodge = {"yOffset": alt.YOffset("color:N", sort=None, scale={"paddingOuter": 0.1})} if look.color else {}
-    rows = base.encode(
-        y=rows_axis(labels, ", ".join(map(safe_text, heading)) if title and heading else None), **colors, **dodge
-    )
+    rows = base.encode(y=rows_axis(labels, look.titles(left) if title else None), **colors, **dodge)
     chart = rows.mark_rule(strokeWidth=2).encode(x=alt.X("conf_low:Q", **x), x2="conf_high:Q")
     chart += rows.mark_point(filled=True, size=60, opacity=1).encode(x=alt.X("estimate:Q", **x))
     if any(notes):  # The first layer sets the rows' order, and this one alone has the rows without an estimate.
@@ -123,7 +129,7 @@ def banded_line(table: pl.DataFrame, along: str, y: dict[str, Any], look: Look, 
     """Margins along a number, as a line in a band for each combination of the other labels."""
     alt, (look, rest) = altair(), look.filled(table, [name for name in names if name != along])
     base, colors = look.base(table, at=table[along].cast(pl.Float64).to_list(), label=row_labels(table, rest))
-    x = alt.X("at:Q", title=safe_text(along), scale={"zero": False, "nice": False}, axis=NUMBERS)
+    x = alt.X("at:Q", title=look.titles([along]), scale={"zero": False, "nice": False}, axis=NUMBERS)
     base = base.encode(x=x, detail="label:N", **colors)
     band = base.mark_area(opacity=0.18).encode(y=alt.Y("conf_low:Q", **y), y2="conf_high:Q")
     return look.panels((band + base.mark_line().encode(y=alt.Y("estimate:Q", **y))).properties(height=240), table)

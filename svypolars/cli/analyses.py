@@ -11,10 +11,12 @@ from typing import Any
 
 import polars as pl
 
+from svypolars.charts.bars import plot_bars
 from svypolars.charts.coefficients import plot_coefficients
 from svypolars.charts.diagnostics import plot_scan, plot_variances, plot_weights
 from svypolars.charts.estimates import plot_estimates, plot_survival
 from svypolars.charts.lorenz import plot_lorenz
+from svypolars.charts.trends import plot_trend
 from svypolars.cli.keys import FLAG, NUMBER, TEXT, Keys, as_list, list_of, needed, only, some, table_of
 from svypolars.cli.signatures import call, is_reachable, keys_of, loaded, methods_of, returned, summary
 from svypolars.cli.statistics import STATISTIC_KEYS, statistics_of, unused_options
@@ -22,7 +24,7 @@ from svypolars.designs.design import Design
 from svypolars.engines.choice import small_table
 from svypolars.equations.fits.fit import Fit
 from svypolars.equations.fits.grouped import GroupedFit
-from svypolars.errors import SurveyError, listing, one_of, warn
+from svypolars.errors import SurveyError, held_warnings, listing, one_of, warn
 from svypolars.estimates.results import Estimates
 from svypolars.inference.hypothesis_test import HypothesisTest
 from svypolars.inference.results import with_groups
@@ -58,6 +60,11 @@ class Method:
     """The table as it would be published, where it has such a form."""
 
     @property
+    def chart_keys(self) -> Keys:
+        """Those that only a chart of estimates has."""
+        return _BAR_KEYS if self.chart is _estimates_chart else {}
+
+    @property
     def groupings(self) -> list[str]:
         """The keys that group the design. `by` is one, unless it is an argument of the method's own."""
         return [key for key, kind in _BY.items() if self.keys.get(key) is kind]
@@ -83,6 +90,10 @@ _FIT_TYPES = {
 
 
 _FUNCTION, _COMPARE = keys_of(Estimates.transform)["function"], keys_of(Estimates.compare)
+_TREND = keys_of(Estimates.trend)
+_OF_TREND = {"trend_times": "times", "degree": "degree", "trend_scale": "scale", "knots": "knots"}
+_OF_BARS = {"chart_style": "style", "chart_percent": "percent", "negative": "negative", "neutral": "neutral"}
+_BAR_KEYS = {key: keys_of(plot_bars)[name] for key, name in _OF_BARS.items()}
 _COMBINED = {
     "compare": replace(_COMPARE["by"], required=False, help="Show comparisons by this column instead."),
     "how": _COMPARE["how"],
@@ -90,6 +101,8 @@ _COMBINED = {
     "within": replace(some(TEXT), help="Take the contrasts or the transform within each group of these columns."),
     "contrasts": replace(table_of(list_of(NUMBER) | table_of(NUMBER)), help="Show these named combinations instead."),
     "transform": replace(_FUNCTION, required=False, help="Show this arithmetic in e1, e2 and so on instead."),
+    "trend": replace(_TREND["by"], required=False, help="Show the trend over this group column instead."),
+    **{key: _TREND[name] for key, name in _OF_TREND.items()},
 }
 _LOOK = {key: keys_of(plot_estimates)[key] for key in ("color", "facet")}
 _OF_CELLS = {
@@ -99,13 +112,17 @@ _OF_CELLS = {
 
 
 def _combined(estimates: Estimates, table: Table) -> pl.DataFrame:
-    if len(asked := only(table, "compare", "contrasts", "transform")) > 1:
+    if len(asked := only(table, "compare", "contrasts", "transform", "trend")) > 1:
         raise SurveyError(f"Give only one of {listing(asked)}.")
     options = only(table, "how", "reference", "pairs", "adjust")
     if options and "compare" not in table:
         warn(f"{listing(options)} plays no part without compare.", "ignored_option")
-    if "within" in table and not asked.keys() - {"compare"}:
+    if "within" in table and not asked.keys() - {"compare", "trend"}:
         warn("'within' plays no part without contrasts or transform.", "ignored_option")
+    if "trend" in table:
+        return estimates.trend(table["trend"], **{_OF_TREND[key]: table[key] for key in only(table, *_OF_TREND)})
+    if unused := only(table, *_OF_TREND):
+        warn(f"{listing(unused)} plays no part without trend.", "ignored_option")
     if "compare" in table:
         return estimates.compare(table["compare"], **options)
     if "contrasts" in table:
@@ -114,6 +131,22 @@ def _combined(estimates: Estimates, table: Table) -> pl.DataFrame:
 
 
 def _estimates_chart(result: Any, inputs: Inputs) -> Any:
+    look, bars = only(inputs.table, *_LOOK), {_OF_BARS[key]: inputs.table[key] for key in only(inputs.table, *_OF_BARS)}
+    if "trend" in inputs.table:  # The chart is of the estimates, and the table of their trend.
+        if bars.keys() - {"percent"}:
+            raise SurveyError("The chart of a trend has lines, so leave out chart_style, negative and neutral.")
+        if not isinstance(result, Estimates):
+            with held_warnings():
+                result = inputs.design.estimate(_statistics(inputs), **only(inputs.table, *keys_of(Design.agg)))
+        return plot_trend(result, inputs.table["trend"], times=inputs.table.get("trend_times"), **look, **bars)
+    if bars:
+        return plot_bars(
+            _combined(result, inputs.table)
+            if isinstance(result, Estimates) and only(inputs.table, *_COMBINED)
+            else result,
+            **look,
+            **bars,
+        )
     shown = _combined(result, inputs.table) if isinstance(result, Estimates) else result
     table = shown if isinstance(shown, pl.DataFrame) else shown.tidy()
     timed = "time" in table.columns[table.columns.index("estimate") :]

@@ -93,7 +93,7 @@ _OWN_DESIGN: Keys = {"filter": some(SQL), "steps": list_of(TABLE)}
 _CHART: Keys = {"chart": checked(_PATH, lambda text: _check_path(text, CHART_SUFFIXES)), "color": TEXT, "facet": TEXT}
 _PLAIN_CHARTS = ("describe", "compare_variances", "score_scan")
 _ANALYSES = {
-    name: {**method.keys, **_OWN_DESIGN, **_OUTPUT, **(_CHART if method.chart else {})}
+    name: {**method.keys, **_OWN_DESIGN, **_OUTPUT, **(_CHART if method.chart else {}), **method.chart_keys}
     for name, method in METHODS.items()
 }
 _STEPS = {name: step.keys for name, step in STEPS.items()}
@@ -206,6 +206,8 @@ def _output_faults(job: Job) -> Iterator[str]:
         in_database = [SUFFIXES.get(Path(text).suffix.lower()) == "duckdb" for text in outputs]
         if table.keys() & {"color", "facet"} and ("chart" not in table or table["method"] in _PLAIN_CHARTS):
             yield f"analysis {name!r}: color and facet are for a chart of estimates or coefficients."
+        if "chart" not in table and (unused := table.keys() & METHODS[table["method"]].chart_keys):
+            yield f"analysis {name!r}: {listing(sorted(unused))} is for a chart, but there is none."
         if "table" in table and not any(in_database):
             yield f"analysis {name!r}: table names a table of a DuckDB output, but there is no such output."
         if table.get("partition") and not outputs:
