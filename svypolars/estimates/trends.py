@@ -135,8 +135,8 @@ def trend_matrix(shape: Shape, every: Sequence[Series], values: Array, by: str) 
     reasons = {"few": f"it needs estimates at {shape.needs}", "log": "an estimate of 0 or less has no log"}
     if np.isnan(matrix).all():
         seen = sorted({time for each in every for time in each.times[known[each.rows]]})
-        times = listing(map(level_label, seen), 12, quoted=False)
-        detail = reasons["log"] if faults["log"] else f"{reasons['few']}, but {by!r} has {times or 'none'}"
+        shown = listing(map(level_label, seen), 12, quoted=False) or "none"
+        detail = reasons["log"] if faults["log"] else f"{reasons['few']}, but {by!r} has {shown}"
         raise SurveyError(f"There is no trend, since {detail}.")
     for fault, reason in reasons.items():
         if faults[fault]:
