@@ -60,6 +60,7 @@ class ByGroups:
     def __init_subclass__(cls) -> None:
         for name, method in _FOR_GROUPS.items() if ByGroups in cls.__bases__ else ():
             setattr(cls, name, _for_groups(method))
+        super().__init_subclass__()
 
 
 def _for_groups(method: Callable[..., object]) -> Callable[..., object]:

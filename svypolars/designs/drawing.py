@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from svypolars.calls import as_one_call
 from svypolars.designs.constructors import LonelyPolicy, design
 from svypolars.designs.design import Design
 from svypolars.engines.base import Engine
@@ -57,6 +58,7 @@ def _table(engine: Engine, added: Mapping[str, Expr], rows: float) -> Any:
     return engine_for(table).collect() if is_small else table
 
 
+@as_one_call
 def draw(
     data: Any,
     n: int | Mapping[Any, int],

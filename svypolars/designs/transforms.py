@@ -10,6 +10,7 @@ from typing import Any, Literal, Self
 
 import polars as pl
 
+from svypolars.calls import make_calls
 from svypolars.designs.imputations import Versions, imputed
 from svypolars.designs.joins import equal_to, lookup_columns
 from svypolars.engines.choice import SmallTable
@@ -39,11 +40,16 @@ def checked_rho(rho: float | None, method: str) -> float:
     return float(rho)
 
 
+@make_calls
 @dataclass(frozen=True, repr=False, eq=False)
 class Transforms:
     """See `Design`."""
 
     _sample: Sample
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        make_calls(cls)
 
     def _with(self, sample: Sample) -> Self:
         return type(self)(sample)

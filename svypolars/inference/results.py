@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import polars as pl
 
+from svypolars.calls import as_one_call, make_calls
 from svypolars.errors import SurveyError
 from svypolars.inference.arrays import Array
 from svypolars.labels import LABEL, Labels
@@ -113,6 +114,10 @@ def in_words(frame: pl.DataFrame, labels: Labels) -> pl.DataFrame:
 class Result(ABC):
     """Something with a tidy table."""
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        make_calls(cls)
+
     @abstractmethod
     def tidy(self) -> pl.DataFrame:
         """The result as a table."""
@@ -135,9 +140,11 @@ class Result(ABC):
     def __deepcopy__(self, _: object) -> Self:
         return self
 
+    @as_one_call
     def __repr__(self) -> str:
         return text_of(self._parts())
 
+    @as_one_call
     def _repr_html_(self) -> str:
         return html_of(self._parts())
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
+from svypolars.calls import as_one_call
 from svypolars.equations.fits.fit import Fit
 from svypolars.equations.fits.grouped import GroupedFit
 from svypolars.errors import SurveyError, flag
@@ -151,6 +152,7 @@ def _named(fits: Sequence[Fits | Mapping[str, Fits]]) -> Iterator[tuple[str, Fit
                 raise SurveyError(f"regression_table takes fits, such as the result of glm, not {type(fit).__name__}.")
 
 
+@as_one_call
 def regression_table(
     *fits: Fits | Mapping[str, Fits],
     exponentiate: bool = False,

@@ -62,11 +62,11 @@ class Pooling(Result):
     """False for a result that reads nothing imputed, and has imputations only for later questions that do."""
 
     def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
         for name, member in [*vars(cls).items()]:
             function = member.fget if isinstance(member, property) else member
             if inspect.isfunction(function) and name[0] != "_" and "pools_itself" not in vars(function):
                 setattr(cls, name, property(on_each(function)) if isinstance(member, property) else on_each(function))
+        super().__init_subclass__()
 
     @property
     def _ordinary(self) -> Sequence[Self]:
