@@ -28,6 +28,10 @@ class JobError(SurveyError):
     """The job file or the flags are wrong, whatever the data may be."""
 
 
+class OutOfRangeError(SurveyError):
+    """An engine gave an error where IEEE arithmetic gives an infinity or 0."""
+
+
 class SurveyWarning(UserWarning):
     """A result that is partly missing, or that rests on something the caller should know.
 

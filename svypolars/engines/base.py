@@ -162,6 +162,8 @@ class Engine(ABC):
     """Whether the rows are held here, and so can neither change nor outgrow memory."""
     in_database = False
     """Whether the rows are read by SQL."""
+    has_snapshots = False
+    """Whether others may change the rows at any time, while all the passes of one call see the same ones."""
     height: int | None = None
     """The number of rows when they were last counted. It chooses between ways to a result, and is never part of one."""
 
@@ -313,6 +315,11 @@ class Rows:
         self._sorted_by: Expr | None = None
         self._count: int | None = None
         self._bar = Bar()
+
+    @property
+    def most_groups(self) -> int:
+        """How many groups a fold may sum by, if it can choose between fewer groups and fewer passes."""
+        return 2**20
 
     def fold(self, fold: Fold) -> Any:
         """The fold's state after all the rows; None if there are none."""

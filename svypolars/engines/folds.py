@@ -104,6 +104,10 @@ class Batch:
             yield self.part(start, end)
             start = end
 
+    def renamed(self, sources: Mapping[Expr, Expr]) -> Batch:
+        """The same rows, with only the values that `sources` names."""
+        return Batch({value: self[source] for value, source in sources.items()}, self.size)
+
     def standing_in(self, substitutes: Mapping[Expr, Expr]) -> Batch:
         """The same rows, with some values replaced by others."""
         whole = Batch(self.arrays, 0)

@@ -9,11 +9,11 @@ import numpy as np
 
 from svypolars.engines.base import Rows
 from svypolars.engines.folds import Batch, Fold
+from svypolars.engines.symbolic.arrays import Symbolic, at
 from svypolars.errors import changed_data
 from svypolars.expressions.tree import Expr
 from svypolars.inference.arrays import Array
 
-_MOST_BINS = 2**20
 # A sum of weights that is this close to its goal has reached it; rounding must not decide a tie.
 _SLACK = 1e-12
 
@@ -73,15 +73,15 @@ class Search:
         )
 
 
-def _histograms(searches: Sequence[Search], groups: int, inputs: tuple[Expr, ...]) -> Fold:
-    bins = int(np.clip(_MOST_BINS // (groups * len(searches)), 16, 4096))
+def _histograms(searches: Sequence[Search], groups: int, inputs: tuple[Expr, ...], most_bins: int) -> Fold:
+    bins = int(np.clip(most_bins // (groups * len(searches)), 16, 4096))
     shape = (len(searches), groups * bins)
 
     def update(state: list[Array] | None, batch: Batch) -> list[Array]:
         state = state or [np.zeros(shape), np.full(shape, np.inf), np.full(shape, -np.inf), np.zeros(shape)]
         for search, weights, least, most, negative in zip(searches, *state, strict=True):
             group = batch.codes(search.code)
-            values, low, high = batch[search.value], search.low[group], search.high[group]
+            values, low, high = batch[search.value], at(search.low, group), at(search.high, group)
             inside = np.flatnonzero((values >= low) & (values <= high) & (low < high))
             values, low, high = values[inside], low[inside], high[inside]
             if np.isinf(search.high - search.low).any():  # The range itself overflows.
@@ -91,7 +91,7 @@ def _histograms(searches: Sequence[Search], groups: int, inputs: tuple[Expr, ...
                 shares = (values - low) / (high - low)
             place = group[inside] * bins + (shares * (bins - 1)).astype(np.intp)
             np.add.at(weights, place, weight := batch[search.weight][inside])
-            if weight.min(initial=0) < 0:
+            if isinstance(weight, Symbolic) or weight.min(initial=0) < 0:
                 np.add.at(negative, place, np.minimum(weight, 0))
             np.minimum.at(least, place, values)
             np.maximum.at(most, place, values)
@@ -109,7 +109,7 @@ def find(rows: Rows, searches: Sequence[Search]) -> list[Array]:
     inputs = tuple(part for search in searches for part in (search.value, search.weight, search.code))
     groups = max((len(search.low) for search in searches), default=0)
     while active := {search.key: search for search in current if (search.low < search.high).any()}:
-        if (state := rows.fold(_histograms(list(active.values()), groups, inputs))) is None:
+        if (state := rows.fold(_histograms(list(active.values()), groups, inputs, rows.most_groups))) is None:
             raise changed_data()
         histograms = dict(zip(active, zip(*state, strict=True), strict=True))
         current = [

@@ -117,7 +117,7 @@ def fill(columns: Sequence[ModelColumn], block: Block) -> Array:
     plain = [place for place, column in enumerate(columns) if column.numbers or not column.levels]
     matrix = block.stack([columns[place].numbers[0] if columns[place].numbers else ONE for place in plain])
     if len(plain) < len(columns):
-        matrix, first = np.zeros((len(columns), matrix.shape[1])), matrix
+        matrix, first = np.zeros_like(matrix, shape=(len(columns), matrix.shape[1])), matrix
         matrix[plain] = first
     # The indicators of one factor are set all at once, from the place of each level's column.
     indicators: dict[Expr, dict[int, int]] = {}

@@ -83,6 +83,7 @@ class Copy(View):
 
     def __post_init__(self) -> None:
         self.name, self.in_database = self.inner.name, self.inner.in_database
+        self.has_snapshots = self.inner.has_snapshots
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A kernel's closure may reach the engine, though no kernel uses it.
@@ -166,6 +167,10 @@ class _CopyRows(Rows):
     _engine: Copy
     _beneath: Rows | None = None
 
+    @property
+    def most_groups(self) -> int:
+        return self._engine.inner.rows(TRUE).most_groups
+
     def fold(self, fold: Fold) -> Any:
         inputs, where = fetched(fold.inputs), self._engine.condition(self._where)
         sources = dict(zip(inputs, self._engine.sources(inputs), strict=True))
@@ -176,6 +181,6 @@ class _CopyRows(Rows):
             return self._beneath.fold(fold)
 
         def update(state: Any, batch: Batch) -> Any:
-            return fold.update(state, Batch({value: batch[source] for value, source in sources.items()}, batch.size))
+            return fold.update(state, batch.renamed(sources))
 
         return self._beneath.fold(replace(fold, inputs=(*sources.values(),), update=update, weights=(), by=None))

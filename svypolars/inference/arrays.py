@@ -83,6 +83,8 @@ def row_products(left: Array, right: Array) -> Array:
     BLAS has a faster kernel for products of under a million multiplications, so narrow ones go in slices. NumPy frees
     the interpreter during `@` only if the result has over 500 numbers, as a stack of slices has; `dot` always does.
     """
+    if not isinstance(left, np.ndarray):
+        return left @ right.T
     size, rows = max(len(left) * len(right), 1), left.shape[1]
     step = min(2**19 // size, rows // (1 + 500 // size))
     if step < 256 or step == rows or min(len(left), len(right)) < 2:

@@ -10,15 +10,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from svypolars.engines.symbolic.arrays import Symbolic, at
 from svypolars.inference.arrays import Array
 
 # Up to this many numbers, setting up a sparse product costs more than it saves.
 _FEW_CELLS = 2**14
 # Up to this many, a dense table of sums is quicker to fill than a sparse one.
 _MOST_SUMS = 2**21
+# An engine looks up the columns of a table this narrow, and groups by the codes of a wider one.
+_FEW_COLUMNS = 64
 
 Matrix = Any
-"""A NumPy array, a SciPy sparse array, `Picked` or `Placed`."""
+"""A NumPy array, a SciPy sparse array, `Picked` or `Placed`; or, where the rows stay in an engine, `Symbolic`."""
 
 
 Blocks = list[Matrix]
@@ -36,7 +39,7 @@ class Picked:
     @property
     def shape(self) -> tuple[int, int]:
         """The rows and columns of the matrix that this stands for."""
-        return len(self.codes), self.table.shape[1]
+        return self.codes.shape[0], self.table.shape[1]
 
     def __matmul__(self, right: Array) -> Array:
         return scaled(np.broadcast_to(self.scale, len(self.codes)), (self.table @ right)[self.codes])
@@ -53,23 +56,25 @@ class Placed:
     @property
     def shape(self) -> tuple[int, int]:
         """The rows and columns of the matrix that this stands for."""
-        return len(self.codes), self.count * self.values.shape[1]
+        return self.codes.shape[0], self.count * self.values.shape[1]
 
 
 def stored(matrix: Matrix) -> Matrix:
     """The matrix as a NumPy or SciPy array."""
+    if isinstance(matrix, Placed) and isinstance(matrix.codes, Symbolic):
+        return Outer(matrix.codes[:, None] == np.arange(matrix.count), matrix.values).flattened()
     if isinstance(matrix, Placed):
         return spread(matrix.codes, matrix.count, matrix.values)
     if not isinstance(matrix, Picked):
         return matrix
-    rows = matrix.table[matrix.codes]
-    return scaled(matrix.scale, rows) if isinstance(matrix.scale, np.ndarray) else rows
+    rows = at(matrix.table, matrix.codes)
+    return rows if isinstance(matrix.scale, float) else scaled(matrix.scale, rows)
 
 
 def dense(matrix: Matrix) -> Array:
     """The matrix as a NumPy array."""
     matrix = stored(matrix)
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
 def scaled(coefficients: Array, matrix: Matrix) -> Matrix:
@@ -84,7 +89,13 @@ def scaled(coefficients: Array, matrix: Matrix) -> Matrix:
 
 def cross(coefficients: Array, left: Matrix, right: Matrix) -> Array:
     """Σ c_i l_i r_i'."""
-    if isinstance(left, Picked) and (count := left.table.shape[0]) < len(coefficients):
+    is_symbolic = isinstance(coefficients, Symbolic)
+    if is_symbolic and isinstance(right, Placed):
+        return sum_by_weights(scaled(coefficients, stored(left)).T, right)
+    if isinstance(left, Picked) and (
+        left.shape[1] > _FEW_COLUMNS if is_symbolic else left.table.shape[0] < len(coefficients)
+    ):
+        count = left.table.shape[0]
         coefficients = coefficients * left.scale
         if isinstance(right, Picked) and right.codes is left.codes:
             return cross(np.bincount(left.codes, coefficients * right.scale, count), left.table, right.table)
@@ -118,6 +129,8 @@ def spread(codes: Array, count: int, values: Array) -> Matrix:
     rows, width = values.shape
     if count == 1:
         return values
+    if isinstance(codes, Symbolic):
+        return Placed(codes, count, values)
     kind = np.int32 if max(rows, count) * width < 2**31 else np.int64
     columns = np.empty((rows, width), dtype=kind)
     for place in range(width):
@@ -133,6 +146,10 @@ class Outer:
     left: Array
     right: Array
 
+    def flattened(self) -> Array:
+        """The matrix that this stands for."""
+        return (self.left[:, :, None] * self.right[:, None, :]).reshape(self.left.shape[0], -1)
+
 
 def _sum_picked(codes: Array, count: int, weight: Array, block: Picked) -> Array:
     table, (cells, width) = block.table, block.table.shape
@@ -147,8 +164,22 @@ def _sum_picked(codes: Array, count: int, weight: Array, block: Picked) -> Array
     return sums.reshape(count, width)
 
 
+def _sum_in_engine(codes: Array, count: int, weight: Array, block: Matrix | Outer) -> Array:
+    if isinstance(block, Picked) and block.shape[1] > _FEW_COLUMNS:
+        cells = block.table.shape[0]
+        return (
+            np.bincount(codes * cells + block.codes, weight * block.scale, count * cells).reshape(count, -1)
+            @ block.table
+        )
+    values = block.flattened() if isinstance(block, Outer) else stored(block)
+    np.add.at(sums := np.zeros((count, values.shape[1])), codes, values * weight[:, None])
+    return sums
+
+
 def sum_by_code(codes: Array, count: int, weight: Array, block: Matrix | Outer) -> Array:
     """The weighted sums of the rows that share a code."""
+    if isinstance(codes, Symbolic) and not isinstance(block, Placed):
+        return _sum_in_engine(codes, count, weight, block)
     if isinstance(block, Outer):
         return (spread(codes, count, block.left * weight[:, None]).T @ block.right).reshape(count, -1)
     if isinstance(block, Placed):
@@ -172,6 +203,9 @@ def sum_by_code(codes: Array, count: int, weight: Array, block: Matrix | Outer) 
 
 def sum_by_weights(weights: Matrix, block: Matrix | Outer) -> Array:
     """The rows' sums under each row of `weights`."""
+    if isinstance(block, Placed) and isinstance(block.codes, Symbolic):
+        sums = sum_by_code(block.codes, block.count, np.ones_like(block.codes), Outer(weights.T, block.values))
+        return sums.reshape(block.count, len(weights), -1).swapaxes(0, 1).reshape(len(weights), -1)
     if isinstance(block, Outer):
         return np.hstack([(weights * column) @ block.right for column in block.left.T])
     return dense(weights @ stored(block))

@@ -129,7 +129,7 @@ def entries(
 
 def add_to_units(totals: Array, codes: Array, weight: Array, block: Matrix | Outer) -> None:
     """Add one block's weighted rows to their units' totals, at a cost that does not grow with the units."""
-    if len(totals) <= len(codes):
+    if not isinstance(codes, np.ndarray) or len(totals) <= len(codes):
         totals += sum_by_code(codes, len(totals), weight, block)
     else:
         seen, local = np.unique(codes, return_inverse=True)

@@ -75,7 +75,7 @@ def _weighted(
 
     def evaluate(batch: Batch) -> Array:
         weighted = scaled(batch[weight], values.evaluate(batch))
-        return weighted + scaled(np.full(batch.size, times), direct.evaluate(batch))
+        return weighted + scaled(batch[ONE] * times, direct.evaluate(batch))
 
     whole = replace(values, inputs=(weight, *values.inputs, *direct.inputs), evaluate=evaluate)
     return WeightedInfluence(values, whole, ONE, history, known)
@@ -181,7 +181,7 @@ def _in_slots(parts: Sequence[Values], slot: Expr, width: int) -> Values:
     """Each part's values in a run of `width` columns, for the rows whose `slot` is its position."""
 
     def evaluate(batch: Batch) -> Matrix:
-        values = np.zeros((width, batch.size))
+        values = np.zeros_like(batch[ONE], shape=(width, batch.size))
         for place, rows in batch.split(slot):
             values[: parts[place].width, rows] = dense(parts[place].evaluate(batch.take(rows))).T
         return Placed(batch.codes(slot), len(parts), values.T)

@@ -10,6 +10,7 @@ from scipy import sparse
 from svypolars.engines.base import COUNT, Aggregate, Engine, sum_of
 from svypolars.engines.folds import Batch, Fold
 from svypolars.engines.summary import LEAST_SHARE, size_of
+from svypolars.engines.symbolic.arrays import at
 from svypolars.expressions.tree import Expr
 from svypolars.inference.arrays import Array, add_by, outer_sum
 from svypolars.rows.matrices import Matrix, Picked, cross, stored
@@ -115,7 +116,7 @@ def moments(
         state = state or start()
         block, cell = values.evaluate(batch), batch.codes(code)
         add_to_units(state[0], cell, batch[weight], block)
-        state[1] += squares(coefficients[cell] * batch[weight] ** 2, block, joint)
+        state[1] += squares(at(coefficients, cell) * batch[weight] ** 2, block, joint)
         return state
 
     fold = Fold("total the values and their squares", (*values.inputs, weight, code), values.block_width, update)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from svypolars.engines.folds import Batch
+from svypolars.engines.symbolic.arrays import at
 from svypolars.expressions.tree import Expr, KeyTable, compare, when
 from svypolars.inference.arrays import Array
 from svypolars.rows.matrices import Matrix, dense
@@ -126,7 +127,7 @@ class FactorTable(PsuFactors):
     table: Array
 
     def of_psus(self, psus: Array) -> Array:
-        return self.table[psus].T
+        return at(self.table, psus).T
 
     def apply(self, totals: Matrix) -> Array:
         return self.table.T @ totals
@@ -173,7 +174,7 @@ class Jackknife(PsuFactors):
     share: Array
 
     def of_psus(self, psus: Array) -> Array:
-        same = self.stratum_of_psu[self.dropped, None] == self.stratum_of_psu[psus]
+        same = self.stratum_of_psu[self.dropped, None] == at(self.stratum_of_psu, psus)
         return np.where(same, self.scale[:, None] * (self.dropped[:, None] != psus), 1.0) + self.share[:, None]
 
     def apply(self, totals: Matrix) -> Array:

@@ -51,7 +51,7 @@ class Shifted(Generic[S]):
     def block(self, batch: Batch) -> Array:
         """The weights of some rows, with a row for each set."""
         changes = self.replicates.block(batch) - batch[self.weight]
-        return (batch[self.weight] + FAY_SHIFTS[:, None, None] * changes).reshape(self.count, -1)
+        return (batch[self.weight] + FAY_SHIFTS[:, None, None] * changes).reshape(self.count, batch.size)
 
 
 class Refits(NamedTuple):

@@ -48,7 +48,7 @@ class Glm(QuasiLikelihood, Indexed):
         eta = quasi.starting_index(y, average)
         mean = quasi.mean(eta)
         curvature, constant = quasi.curvature(y, eta, mean), quasi.link.function(np.array([average]))
-        targets = np.stack([eta + quasi.residual(y, eta, mean) / curvature, np.broadcast_to(constant, batch.size)])
+        targets = np.stack([eta + quasi.residual(y, eta, mean) / curvature, np.full_like(eta, constant.item())])
         return [(batch[domain.weight] * curvature, targets)]
 
     def advice(self, moving: str) -> str:

@@ -1,0 +1,88 @@
+"""The aggregates that a kernel has asked for, and those that the engine has given."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from svypolars.engines.base import COUNT, MERGES, Aggregate, Engine, Totals
+from svypolars.engines.symbolic.terms import NoSumsError, Term, Terms
+from svypolars.errors import changed_data
+from svypolars.expressions.tree import ONE, TRUE, Expr
+from svypolars.inference.arrays import Array
+
+_EXPRESSIONS_PER_SUM = 20
+
+
+class WaitingError(Exception):
+    """Ends a run of the kernel that cannot go on without the aggregates asked for so far."""
+
+
+class Ledger:
+    """The aggregates of one pass, by the rows that they are over and the code that they are grouped by."""
+
+    def __init__(self, most_sums: int) -> None:
+        self.terms, self._room = Terms(_EXPRESSIONS_PER_SUM * most_sums), most_sums
+        self._asked: dict[tuple[Expr, Expr | None], dict[Aggregate, None]] = {}
+        self._given: dict[tuple[Expr, Expr | None], dict[Aggregate, tuple[Array, Array]]] = {}
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether some of the results that it has handed out were stand-ins."""
+        return bool(self._asked)
+
+    def wait(self) -> None:
+        """For a step that must not be taken on stand-ins."""
+        if self._asked:
+            raise WaitingError
+
+    def _one(self, aggregate: Aggregate, where: Expr, code: Expr | None) -> tuple[Array, Array]:
+        """The codes that have rows and the aggregate for each; none, while it is only asked for."""
+        if (given := self._given.get((where, code), {}).get(aggregate)) is not None:
+            return given
+        asked = self._asked.setdefault((where, code), {})
+        self._room -= aggregate not in asked
+        if self._room < 0:
+            raise NoSumsError("The sums would take longer to plan than the rows to read.")
+        asked[aggregate] = None
+        return np.zeros(0, np.intp), np.zeros(0)
+
+    def counts(self, where: Expr, code: Term) -> tuple[Array, Array]:
+        """The codes that some rows have, and how many have each."""
+        if isinstance(code, Expr):
+            return self._one(COUNT, where, code)
+        places, counts = self._one(COUNT, where, None)
+        return places + int(code), counts
+
+    def reduced(self, kind: str, terms: Sequence[Term], where: Expr, code: Term = 0.0, count: int = 1) -> Array:
+        """The `sum`, `min` or `max` of each term (columns) over the rows that have each of `count` codes (rows)."""
+        results, key = np.full((count, len(terms)), MERGES[kind][0]), code if isinstance(code, Expr) else None
+        plain = [(1.0, self.terms.expression(term)) for term in terms] if kind != "sum" else None
+        for column, (constant, value) in zip(results.T, plain or self.terms.products(terms), strict=True):
+            if constant:
+                aggregate = COUNT if kind == "sum" and value is ONE else Aggregate(kind, (value,))
+                places, values = self._one(aggregate, where, key)
+                column[places if isinstance(code, Expr) else places + int(code)] = constant * values
+        if kind == "min":
+            results[np.isnan(self.reduced("max", terms, where, code, count))] = np.nan
+        return results
+
+    def settle(self, engine: Engine, purpose: str, domain: Expr) -> None:
+        """Have the engine compute all that was asked for."""
+        asked, self._asked = self._asked, {}
+        for (where, code), aggregates in asked.items():
+            totals = engine.aggregate(purpose, [] if code is None else [code], aggregates, domain & where)
+            self._enter(where, code, totals)
+
+    def _enter(self, where: Expr, code: Expr | None, totals: Totals) -> None:
+        codes = np.zeros(totals.size) if code is None else totals.keys[0].to_numpy()
+        if np.isnan(codes).any():
+            raise changed_data()
+        places = codes.astype(np.intp)
+        self._given.setdefault((where, code), {}).update({item: (places, sums) for item, sums in totals.values.items()})
+
+    def rows_seen(self) -> int | None:
+        """The number of rows in the whole domain, if some query has counted them."""
+        counts = (given[COUNT][1].sum() for (where, _), given in self._given.items() if where == TRUE)
+        return next(map(int, counts), None)
