@@ -15,6 +15,7 @@ from svypolars.designs.constructors import replicate_design as replicate_design
 from svypolars.designs.design import Design as Design
 from svypolars.designs.design import GroupedDesign as GroupedDesign
 from svypolars.designs.drawing import draw as draw
+from svypolars.engines.servers.database import database as database
 from svypolars.engines.sql.macros import install_macros as install_macros
 from svypolars.equations.fits.grouped import GroupedFit as GroupedFit
 from svypolars.estimates.ratio_mean import ratio_mean as ratio_mean

@@ -4,6 +4,7 @@ import duckdb
 import polars as pl
 import pytest
 
+from tests import postgres
 from tests.samples import ROOT, clustered
 
 # Parallel workers inherit this. With a thread for every core in each, BLAS spends its time waiting.
@@ -33,3 +34,12 @@ def nhanes():
 @pytest.fixture(scope="session")
 def leprosy():
     return pl.read_csv(ROOT / "data/leprosy.csv")
+
+
+@pytest.fixture(scope="session")
+def server():
+    """A PostgreSQL server of the tests' own."""
+    if postgres.MISSING:
+        pytest.skip(postgres.MISSING)
+    with postgres.throwaway_server() as running:
+        yield running

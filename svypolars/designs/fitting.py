@@ -51,6 +51,8 @@ class Fitting(Estimation):
         warn_of_averaged_codes(survey.sample, columns_in(item.value for item in variables if not item.categorical))
         each = survey.imputations()
         fitted: Any = on_imputations([partial(fit, copy, request, kind) for copy in each or [survey]], "A fit")
+        if (each or [survey])[0].engine.has_snapshots:
+            fitted._settle()
         return cast("F", fitted._with_imputations(each) if each else fitted)
 
     @fits

@@ -8,13 +8,16 @@ import polars as pl
 
 from svypolars.engines.base import Engine
 from svypolars.engines.polars.engine import PolarsEngine, reported
+from svypolars.engines.servers.engine import DatabaseTable
 from svypolars.errors import SurveyError
 
 
-def engine_for(data: Any) -> Engine:
+def engine_for(data: Any, *, may_be_large: bool = True) -> Engine:
     """The engine that runs where `data` is."""
     if isinstance(data, Engine):
         return data
+    if isinstance(data, DatabaseTable):
+        return data._engine
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         engine = PolarsEngine(data)
         if not any(isinstance(kind, pl.BaseExtension) for kind in engine.columns.types.values()):
@@ -24,6 +27,10 @@ def engine_for(data: Any) -> Engine:
         with reported():
             return PolarsEngine(arrow.without_extensions(data))
     kinds = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(data).__mro__}
+    if ("ibis", "Table") in kinds:
+        from svypolars.engines.ibis_tables import native_table
+
+        return engine_for(native_table(data, may_be_large))
     if any(name == "DuckDBPyRelation" for _, name in kinds):
         from svypolars.engines.sql.duckdb import DuckDBEngine
 
@@ -45,13 +52,14 @@ def engine_for(data: Any) -> Engine:
         return PolarsEngine(arrow.scan_stream(data))
     raise SurveyError(
         "The data must be a Polars frame, an Arrow table or stream, a pandas frame, a DuckDB relation or a "
-        f"Spark frame, not {type(data).__name__}. Open a file with sv.scan(path)."
+        f"Spark frame, not {type(data).__name__}. Open a file with sv.scan(path), and a table on a server with "
+        "sv.database."
     )
 
 
 def small_table(data: Any) -> pl.DataFrame:
     """A lookup table or a table of totals, from any engine, in memory."""
-    return data if isinstance(data, pl.DataFrame) else engine_for(data).collect()
+    return data if isinstance(data, pl.DataFrame) else engine_for(data, may_be_large=False).collect()
 
 
 SmallTable = Annotated[Any, small_table]

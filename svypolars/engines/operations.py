@@ -8,8 +8,14 @@ from typing import Any
 
 import polars as pl
 
-_TYPES: dict[str, Any] = {"int8": pl.Int8, "int16": pl.Int16, "int32": pl.Int32, "int64": pl.Int64, "wide": pl.Int128}
-_TYPES |= {"float32": pl.Float32, "float64": pl.Float64, "boolean": pl.Boolean, "text": pl.String}
+POLARS_TYPES: dict[str, Any] = {
+    "int8": pl.Int8,
+    "int16": pl.Int16,
+    "int32": pl.Int32,
+    "int64": pl.Int64,
+    "wide": pl.Int128,
+}
+POLARS_TYPES |= {"float32": pl.Float32, "float64": pl.Float64, "boolean": pl.Boolean, "text": pl.String}
 SQL_TYPES = {"int8": "TINYINT", "int16": "SMALLINT", "int32": "INTEGER", "int64": "BIGINT", "float32": "FLOAT"}
 SQL_TYPES |= {"float64": "DOUBLE", "boolean": "BOOLEAN", "text": "STRING"}
 
@@ -29,7 +35,7 @@ def _trim(options: tuple[str, str], text: pl.Expr) -> pl.Expr:
 
 
 POLARS_WITH_OPTION: dict[str, Callable[[Any, pl.Expr], pl.Expr]] = {
-    "cast": lambda to, value: value.cast(_TYPES[to], strict=False),
+    "cast": lambda to, value: value.cast(POLARS_TYPES[to], strict=False),
     "trim": _trim,
     "replace": lambda pair, text: text.str.replace_many([pair[0]], [pair[1]]),
     "matches": lambda pattern, text: text.str.contains(pattern),

@@ -46,8 +46,8 @@ def example_of(function):
     return inspect.getdoc(function).partition("Example:\n")[2].strip()
 
 
-def run(code, d=None):
-    return eval(code, {"sv": sv, "pl": pl, "duckdb": duckdb, "data": DATA, "d": d or design(DATA)})
+def run(code, d=None, **names):
+    return eval(code, {"sv": sv, "pl": pl, "duckdb": duckdb, "data": DATA, "d": d or design(DATA)} | names)
 
 
 def closed_options(function):
@@ -63,11 +63,13 @@ def closed_options(function):
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_help_explains_every_argument_and_its_example_runs(name, monkeypatch, tmp_path):
+def test_help_explains_every_argument_and_its_example_runs(name, monkeypatch, tmp_path, request):
     monkeypatch.chdir(tmp_path if name == "Report.save" else ROOT)
     arguments = set(inspect.signature(CALLS[name]).parameters) - {"self"}
     assert set(re.findall(r"^    (\w+): ", inspect.getdoc(CALLS[name]), re.MULTILINE)) >= arguments
-    run(example_of(CALLS[name]))
+    if server := name == "database" and request.getfixturevalue("server"):
+        server.store(DATA, "people")
+    run(example_of(CALLS[name]), uri=server and server.uri())
 
 
 @pytest.mark.parametrize(

@@ -157,3 +157,15 @@ def test_a_filter_sees_a_nan_in_parquet(frame, tmp_path):
 def test_the_engine_loads_without_py4j():
     script = "import sys, pyspark.errors; sys.modules['py4j'] = sys.modules['py4j.protocol'] = None\n"
     subprocess.run([sys.executable, "-c", script + "import svypolars.engines.sql.spark"], check=True)
+
+
+def test_an_ibis_table_runs_on_its_session(frame):
+    from tests.engines import test_ibis
+
+    rows = test_ibis.ROWS.to_arrow(compat_level=pl.CompatLevel.oldest())
+    frame.sparkSession.createDataFrame(rows).createTempView("for_ibis")
+    try:
+        with configured(frame.sparkSession, {"spark.sql.session.timeZone": "UTC"}):
+            test_ibis.check_on("Spark", test_ibis.ibis.pyspark.connect(frame.sparkSession).table("for_ibis"))
+    finally:
+        frame.sparkSession.catalog.dropTempView("for_ibis")

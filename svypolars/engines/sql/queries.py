@@ -108,7 +108,7 @@ class Query:
             return self._literal(node.value)
         parts = [self.emit(arg) for arg in node.args]
         if node.op in ("and", "or"):
-            return _balanced(parts, node.op.upper())
+            return balanced(parts, node.op.upper())
         if node.op == "digest":  # Spark's hash passes over a null, wherever it stands.
             return templates["digest"].format(", ".join(f"({part}) IS NULL, {part}" for part in parts))
         if sum(map(len, parts)) > _LONGEST_EXPRESSION:
@@ -163,8 +163,9 @@ class Query:
         return [f"{self.emit(value)} AS {name}" for name, value in zip(names, values, strict=True)]
 
 
-def _balanced(parts: Sequence[str], word: str) -> str:
+def balanced(parts: Sequence[str], word: str) -> str:
+    """Conditions joined by a word, in brackets that keep a long list shallow."""
     if len(parts) <= 8:
         return "(" + f" {word} ".join(parts) + ")"
     half = len(parts) // 2
-    return f"({_balanced(parts[:half], word)} {word} {_balanced(parts[half:], word)})"
+    return f"({balanced(parts[:half], word)} {word} {balanced(parts[half:], word)})"

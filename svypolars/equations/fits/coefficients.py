@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn, Self, cast
@@ -184,6 +185,12 @@ class Coefficients(Pooling):
         if self._imputations:
             return self._ordinary[0]._working
         return estimated(self._survey, self._solution, self._request.observed, self._request.refit)
+
+    def _settle(self) -> None:
+        """Work out the covariance now, from the rows that gave the fit. An error comes again when it is asked for."""
+        for fit in self._ordinary:
+            with contextlib.suppress(SurveyError):
+                _ = fit._working
 
     @cached_property
     def _coefficients(self) -> tuple[Mapping[str, Sequence[str | None]], Estimated]:

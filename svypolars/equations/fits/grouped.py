@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -101,6 +102,11 @@ class GroupedFit(Grouped[F]):
             vectors = estimated_by_group(whole, solutions, self._request.observed, self._request.refit)
             for group, vector in vectors.items():
                 vars(by_group[group])["_working"] = vector
+
+    def _settle(self) -> None:
+        """See `Coefficients`."""
+        with contextlib.suppress(SurveyError):
+            self._share_covariances()
 
     @cached_property
     def _vectors(self) -> dict[int, tuple[Mapping[str, Sequence[str | None]], Estimated]]:
