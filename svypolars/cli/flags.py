@@ -116,7 +116,9 @@ def section_of(flags: argparse.Namespace, name: str) -> dict[str, Any]:
 
 def add_files(command: argparse.ArgumentParser) -> None:
     """The input and the output."""
-    command.add_argument("file", metavar="FILE", help="a file, a folder, a quoted glob, or - for standard input")
+    command.add_argument(
+        "file", metavar="FILE", help="a file, folder, quoted glob or PostgreSQL URI; - for standard input"
+    )
     section = Section(command, "input", "input (needed only when a message asks)")
     listed = {"action": "extend", "type": names_between_commas}
     options: list[tuple[str, str, str, Mapping[str, Any]]] = [
@@ -129,8 +131,8 @@ def add_files(command: argparse.ArgumentParser) -> None:
         ("types", "COLUMN=TYPE", "text, integer, float, boolean or date", listed | {"type": _pairs}),
         ("columns", "COLUMNS", "read only these", listed),
         ("sheet", "NAME", "a workbook's sheet", {}),
-        ("table", "NAME", "a table in a DuckDB, SAS transport or R file", {}),
-        ("query", "SQL", "a query on a DuckDB file", {}),
+        ("table", "NAME", "a table in PostgreSQL, or in a DuckDB, SAS transport or R file", {}),
+        ("query", "SQL", "a query on PostgreSQL or a DuckDB file", {}),
         ("catalog", "FILE", "a SAS file's catalog of labels", {}),
         ("layout", "FILE", "a fixed-width file's DDI codebook", {}),
         ("date-format", "FORMAT", "how the columns of type date are written, such as %d/%m/%Y", {}),

@@ -13,6 +13,8 @@ _MASK = "***"
 _PASSWORDS = re.compile(
     r"""(://[^\s:/@]*:)\S+(?=@) | (\b\w*password\s*=\s*)(?:'(?:[^'\\]|\\.)+'|[^\s&'"]+)""", re.VERBOSE | re.IGNORECASE
 )
+# Where the text is a URI and nothing else, a password may have spaces and quotes.
+_IN_WHOLE_URI = re.compile(r"(\Apostgres[\w+]*://[^:/@]*:).+(?=@)|([?&]\w*password=)[^&\s]+")
 _SECRETS: ContextVar[set[str] | None] = ContextVar("secrets", default=None)
 
 
@@ -46,4 +48,5 @@ def masked(value: Any) -> Any:
         return _MASK if str(value) in secrets else value
     for secret in sorted(secrets, key=len, reverse=True):
         value = value.replace(secret, _MASK)
+    value = _IN_WHOLE_URI.sub(lambda match: (match[1] or match[2]) + _MASK, value)
     return _PASSWORDS.sub(lambda match: (match[1] or match[2]) + _MASK, value)

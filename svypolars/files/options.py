@@ -123,6 +123,14 @@ class Options:
         if not all(isinstance(code, Code) for code in codes):
             raise SurveyError("null_values is a list of codes, or a dict from columns to such lists.")
 
+    def check_for_server(self) -> None:
+        """Refuse all but the options of a table on a server."""
+        for field in fields(self):
+            if field.name not in ("table", "query") and getattr(self, field.name) is not field.default:
+                raise SurveyError(f"{option(field.name)} does not apply to PostgreSQL. Do that in {option('query')}.")
+        if (self.table is None) == (self.query is None):
+            raise SurveyError(f"PostgreSQL needs {option('table')} or {option('query')}.")
+
     def check_for(self, kind: str) -> None:
         """Refuse an option that this kind of file would ignore."""
         allowed = ("format", "null_values", "types", "columns", "date_format", "union", "source", *_OWN_OPTIONS[kind])

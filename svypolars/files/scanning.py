@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -13,6 +14,8 @@ from typing import Any
 import polars as pl
 import pyarrow as pa
 
+from svypolars.calls import one_call
+from svypolars.engines.servers.database import database
 from svypolars.errors import SurveyError, listing
 from svypolars.files.codebooks import codebook_beside
 from svypolars.files.columnar import read_arrow, read_parquet
@@ -91,7 +94,10 @@ def _format(source: Source, options: Options) -> str:
 def scan_with(path: str, options: Options) -> pl.LazyFrame:
     """See `scan`."""
     if "://" in path:
-        raise SurveyError("sv.scan reads local files. For remote ones, pass pl.scan_parquet(...) or a DuckDB relation.")
+        raise SurveyError(
+            "sv.scan reads local files. For remote ones, pass pl.scan_parquet(...) or a DuckDB relation; and for "
+            "PostgreSQL, use sv.database."
+        )
     with (
         gathered_notices(),
         reported(path),
@@ -119,7 +125,12 @@ def scan_with(path: str, options: Options) -> pl.LazyFrame:
 
 @contextlib.contextmanager
 def opened(path: str, options: Options) -> Iterator[Any]:
-    """The data for a design: a DuckDB file's own relation, so that totals run there, or else a scan."""
+    """The data for a design: a server's table in one snapshot, a DuckDB file's own relation, or else a scan."""
+    if re.match(r"postgres(ql)?(\+\w+)?://", path):
+        options.check_for_server()
+        with one_call():
+            yield database(path, table=options.table, query=options.query)
+        return
     place = Path(path).expanduser()
     with reported(path):
         in_database = place.is_file() and (options.format or format_of(Source(path, place))) == "duckdb"
