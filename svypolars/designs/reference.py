@@ -71,10 +71,11 @@ class ReferenceDesign:
         """See `ReferenceSource`."""
         survey = resolve(self.sample)
         theirs = complete_factors(survey.engine, self.terms.variables, survey.domain, _TITLE, "reference's variable")
-        columns = self.terms.columns({key: _with_levels_of(factor, theirs[key]) for key, factor in factors.items()})
+        theirs = {key: _with_levels_of(factor, theirs[key]) for key, factor in factors.items()}
+        columns = self.terms.columns(theirs)
         means = _means(survey, [column.expression() for column in columns])
         check_finite(columns, means)
-        x = Covariates.centred(columns, means, survey.domain)
+        x = Covariates.centred(self.terms, theirs, means, survey.domain)
         return _Resolved(self.sample, survey, x, means, _means(survey, [value * value for value in x.values]))
 
 

@@ -112,7 +112,7 @@ def _successive_differences(sample: Sample, layout: Layout, request: Generated) 
     following[stage.starts + stage.sampled - 1] = stage.starts
     preceding = np.argsort(following)
     rows = np.zeros(len(places), np.intp)
-    rows[amplitudes > 0] = _assigned_rows(np.count_nonzero(amplitudes), count - 1)
+    rows[amplitudes > 0] = _assigned_rows(int(np.count_nonzero(amplitudes)), count - 1)
     # A unit that shared its row with the next would be the same in every replicate.
     for place in np.flatnonzero((rows == rows[following]) & (amplitudes > 0)).tolist():
         while rows[place] in (rows[following[place]], rows[preceding[place]]):

@@ -54,7 +54,7 @@ class Calibration:
         factors = self.factors(engine, scope)
         totals = totals_of(self.terms, factors, self.totals)
         means = totals / totals[0] if totals[0] > 0 else 0 * totals
-        x = Covariates.centred(self.terms.columns(factors), means, scope)
+        x = Covariates.centred(self.terms, factors, means, scope)
         targets = np.where(x.centres != 0, 0.0, totals)
         if self.equal_within:
             return _HouseholdStep(self.distance, x, targets, engine, self.equal_within, earlier.final)
@@ -164,6 +164,10 @@ class CalibrationStep(WeightStep):
             return [Target(column.name, "total", goal, sums, spread=abs(goal)) for column, goal, sums in each]
         goals, targets = self._totals / self._totals[0] + self._x.centres, []
         for place, column in enumerate(columns[1:], 1):
+            if column.term in self._x.first_levels and column.term != columns[place - 1].term:
+                others = [other.term == column.term for other in columns]
+                rest = 1 - goals[others].sum(), 1 - means[:, others].sum(axis=1)
+                targets.append(Target(column.term, self._x.first_levels[column.term], *rest))
             level = ", ".join(re.findall(r"\[(?:T\.)?(.*?)\](?=:|$)", column.name)) or None
             spread = np.sqrt(variances[1, place]) if column.numbers else None
             targets.append(Target(column.term, level, goals[place], means[:, place], spread=spread))

@@ -51,13 +51,19 @@ class Covariates:
     values: Sequence[Expr]
     centres: Array
     scope: Expr
+    first_levels: Mapping[str, str]
+    """The reference level of each factor, by its label."""
 
     @classmethod
-    def centred(cls, columns: Sequence[ModelColumn], means: Array, scope: Expr) -> Covariates:
+    def centred(cls, terms: Terms, factors: Mapping[str, Factor], means: Array, scope: Expr) -> Covariates:
         """Centred on `means`, if there is an intercept."""
+        columns, firsts = (
+            terms.columns(factors),
+            {item.variable.label: item.labelled()[0][1] for item in factors.values()},
+        )
         centres = np.append(0, means[1:]) if columns[0].name == INTERCEPT else np.zeros(len(columns))
         pairs = zip(map(ModelColumn.expression, columns), centres.tolist(), strict=True)
-        return cls(columns, [value - centre if centre else value for value, centre in pairs], centres, scope)
+        return cls(columns, [value - centre if centre else value for value, centre in pairs], centres, scope, firsts)
 
     @classmethod
     def of(cls, engine: Engine, terms: Terms, factors: Mapping[str, Factor], scope: Expr) -> Covariates:
@@ -66,7 +72,7 @@ class Covariates:
         totals = engine.aggregate("centre the weighting variables", [], sums, scope)
         means = np.concatenate([totals[item] for item in sums]) / totals[COUNT]
         check_finite(terms.columns(factors), means)
-        return cls.centred(terms.columns(factors), means, scope)
+        return cls.centred(terms, factors, means, scope)
 
     @cached_property
     def inputs(self) -> tuple[Expr, ...]:

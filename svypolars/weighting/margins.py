@@ -31,7 +31,7 @@ def _of_frame(frame: pl.DataFrame, by: tuple[str, ...]) -> list[Margin]:
     return [
         read_margin(
             (*groups, str(name)),
-            pl.DataFrame([*rows[groups], rows["level"].alias(str(name)), rows[targets[0]].alias("")]),
+            pl.DataFrame([*map(rows.get_column, groups), rows["level"].alias(str(name)), rows[targets[0]].alias("")]),
         )
         for (name,), rows in frame.group_by("variable", maintain_order=True)
     ]

@@ -317,4 +317,4 @@ class TreatmentModel:
             )
         events = f"{label} = {levels[1]}", f"{label} = {levels[0]}"
         x = Covariates.of(engine, self.terms, factors, scope)
-        return _PropensityStep(f"{self.title} ({events[0]})", x, second_level(arms), self.target, events)
+        return _PropensityStep(f"{self.title} for {events[0]}", x, second_level(arms), self.target, events)

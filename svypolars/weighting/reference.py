@@ -57,8 +57,9 @@ class Borrowed:
 class Reference(Protocol):
     """A reference survey, with a formula's columns coded as in the sample that is weighted to it."""
 
-    means: Array
-    variances: Array
+    @property
+    def means(self) -> Array:
+        """Its weighted means of the columns."""
 
     def logistic(self, coefficients: Array) -> Logistic:
         """Its part of the stacked fit, with weights that sum to 1."""
@@ -153,7 +154,8 @@ class _StackedStep(_Borrowing):
             )
         if not weights.source:
             remedy = "Merge rare levels, use fewer terms, or filter the reference to those whom the sample covers."
-            check_extremes(weights, *passes[1].extremes[:2], "being in the sample, among the reference's rows", remedy)
+            small, nil = passes[1].extremes[:2]
+            check_extremes(weights, small, nil, "being in the sample, among the reference's rows,", remedy)
             self.borrowed = self._reference.borrowed(coefficients[0])
             scale = np.append(np.full(size, passes[0].size[0]), 1)
             self.outside = OutsideError(self.borrowed.covariance * np.outer(scale, scale), self.borrowed.df)
@@ -202,7 +204,7 @@ class WeightingTo:
         """See `Adjustment`."""
         factors = complete_factors(engine, self.terms.variables, scope, _TITLE, "weighting variable")
         reference = self.reference.coded(factors)
-        x = Covariates.centred(self.terms.columns(factors), reference.means, scope)
+        x = Covariates.centred(self.terms, factors, reference.means, scope)
         if self.method == "propensity":
             return _StackedStep(x, reference)
         return _CalibratedStep(Distance(self.method, None, True), x, reference.borrowed(None))
@@ -219,12 +221,7 @@ class StoredReference:
         """See `Reference`."""
         return self.each[0].means
 
-    @property
-    def variances(self) -> Array:
-        """See `Reference`."""
-        return self.each[0].variances
-
-    def coded(self, factors: Mapping[str, Factor]) -> Any:
+    def coded(self, factors: Mapping[str, Factor]) -> Reference:
         """See `ReferenceSource`."""
         return self
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -58,8 +57,6 @@ def totals_of(terms: Terms, factors: Mapping[str, Factor], given: Mapping[str, f
     """The total of each of the formula's columns. A level's may be named `g[a]` or `g[T.a]`."""
     columns = terms.columns(factors)
     known = {column.name: _identity(column) for column in (*_every_level(terms, factors), *columns)}
-    # A level of C(g) may go by the name of its column alone.
-    known = {re.sub(r"(?:C|factor)\(([^,()]*)[^()]*\)\[", r"\1[", name): at for name, at in known.items()} | known
     known[INTERCEPT] = _identity(ModelColumn(INTERCEPT, INTERCEPT))
     totals, unknown = dict[_Identity, float](), []
     for name, total in given.items():

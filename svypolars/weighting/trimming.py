@@ -165,7 +165,7 @@ class _TrimmingStep(WeightStep):
         def at_most(value: Expr, bound: Array) -> Expr:
             return compare(value, "<=", self._groups.lookup(bound + _SAME * np.abs(bound)))
 
-        self._moving, widths = [], np.diff(np.reshape(shares, (2, len(self._sides), -1)), axis=0)[0]
+        self._moving, widths = [], np.diff(np.reshape(np.array(shares), (2, len(self._sides), -1)), axis=0)[0]
         for side, (cut, first, last), width in zip(self._sides, cuts.swapaxes(0, 1), widths, strict=True):
             flags = at_most(ranked.value, cut), at_most(ranked.value, last) & at_most(-ranked.value, -first)
             below, near = self._counted(engine, [when(flag, ranked.mass) for flag in flags]) / rows

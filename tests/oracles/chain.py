@@ -164,6 +164,8 @@ class Weighted:
     factors: list
     second_phase: tuple | None
     """Its selected rows, their chances, and those of their pairs."""
+    befores: dict
+    """The weights that each adjustment starts from."""
 
 
 def run(steps, rows, copies, weight, tangent_to=None, second_copies=1):
@@ -173,6 +175,7 @@ def run(steps, rows, copies, weight, tangent_to=None, second_copies=1):
     again, but a derivative takes its chances as given.
     """
     domain, carriers, history, phase = np.ones(len(weight), dtype=bool), None, [], None
+    befores = {}
     for place, step in enumerate(steps):
         if isinstance(step, Filter):
             domain, factors = domain & rows[step.column], np.ones(len(weight))
@@ -185,16 +188,21 @@ def run(steps, rows, copies, weight, tangent_to=None, second_copies=1):
         else:
             if getattr(step, "totals", ()) is None:
                 step = replace(step, totals=first_phase @ step.matrix(rows))
+            if hasattr(step, "in_sample"):
+                step = replace(step, in_sample=run(steps[:place], rows, domain | True, rows["w"]).weight != 0)
             weight = weight * domain
+            befores[place] = copies * weight
             if not (copies * weight).any():
                 raise UndecidedError
             if carriers is None and getattr(step, "keep_total", True):
                 carriers = weight != 0
             curved = len(getattr(step, "margins", ())) > 1 or getattr(step, "bounds", None)
-            if tangent_to and (curved or getattr(step, "method", None) == "raking"):
+            if tangent_to and hasattr(step, "tangent"):
+                factors = step.tangent(rows, copies * weight, tangent_to.factors[place], tangent_to.befores[place])
+            elif tangent_to and (curved or (isinstance(step, Calibrate) and step.method == "raking")):
                 factors = tangent_factors(step, rows, copies * weight, tangent_to.factors[place])
             else:
                 factors = step.factors(rows, copies, weight)
             weight = weight * factors
         history.append(factors)
-    return Weighted(copies * weight * domain, copies, domain, carriers, history, phase)
+    return Weighted(copies * weight * domain, copies, domain, carriers, history, phase, befores)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import special
 
-from tests.oracles import chain, variances
+from tests.oracles import chain, variances, weighting
 from tests.oracles.calls import BY_EXPECTED_INFORMATION, CALLS, LINEARIZED_ONLY, ORDERED, REGRESSIONS
 from tests.oracles.estimates import undecided
 from tests.oracles.groups import Combination, Cut, Grouping
@@ -13,6 +13,8 @@ from tests.oracles.groups import Combination, Cut, Grouping
 SUPERPOPULATION = ("superpopulation", "superpopulation_approx", "scott_wild")
 GENERATED = ("jackknife", "brr", "fay", "bootstrap")
 FEATURES = ("ordered", "imputations", "phases", "bias reduction", "subtotals", "combinations")
+WEIGHTING = "weighting"
+"""A feature that others do not draw by chance: the steps of `tests.oracles.weighting`."""
 """A pipeline that is drawn for one of these has it, and may have the others too."""
 
 
@@ -145,9 +147,12 @@ def draw_second_phase(rng):
     return [chain.SecondPhase("chosen", strata, "chance"), *[calibration] * (rng.random() < 0.4)]
 
 
-def draw_steps(rng, rows, variance, phases):
+def draw_steps(rng, rows, variance, phases, modelled):
     steps, flags = [], iter(f"flag{place}" for place in range(7))
-    count, adjusts = rng.integers(0, 4) + 1, variance != "bias_reduced" or rng.random() < 0.55
+    count, adjusts = (
+        max(rng.integers(0, 4), modelled) + 1,
+        modelled or variance != "bias_reduced" or rng.random() < 0.55,
+    )
     count, phase_place = (min(count, 3), rng.integers(min(count, 3))) if phases else (count, None)
     for number in range(count):
         if rng.random() < 0.45:
@@ -156,7 +161,10 @@ def draw_steps(rng, rows, variance, phases):
             steps += draw_second_phase(rng)
         if number < count - 1 and adjusts:
             w = chain.run(steps, rows, np.ones(len(rows["w"])), rows["w"]).weight
-            steps.append(draw_step(rng, rows, w, next(flags), variance not in SUPERPOPULATION))
+            given = rows, w, next(flags), variance not in SUPERPOPULATION
+            is_new = modelled and rng.random() < 0.8
+            replicated = variance in ("supplied", *GENERATED)
+            steps.append(weighting.draw_step(rng, pick, *given, replicated) if is_new else draw_step(rng, *given))
     return steps
 
 
@@ -223,7 +231,7 @@ def draw_groups(rng, has, steps, call):
 
 def draw(seed, feature=None, wanted=None):
     """A `wanted` call gets no feature but the one named, and is undecided if it does not suit the variance."""
-    rng = np.random.default_rng([seed, FEATURES.index(feature) + 1] if feature else seed)
+    rng = np.random.default_rng([seed, [*FEATURES, WEIGHTING].index(feature) + 1] if feature else seed)
     has = {name: bool(feature) and (name == feature or rng.random() < 0.2) for name in FEATURES}
     if wanted:
         has = {name: name == feature for name in FEATURES} | {"ordered": wanted in ORDERED}
@@ -235,7 +243,7 @@ def draw(seed, feature=None, wanted=None):
     rows = draw_rows(rng, sizes)
     arguments, plan = draw_design(rng, rows, sizes, variance, has["phases"])
     plan = replace(plan, later_chance=None) if variance in GENERATED else plan  # They resample the first stage alone.
-    steps = draw_steps(rng, rows, variance, has["phases"])
+    steps = draw_steps(rng, rows, variance, has["phases"], feature == WEIGHTING)
     name, call = draw_call(rng, has, variance, is_unadjusted(plan, steps), wanted)
     grouping, cut, combination = draw_groups(rng, has, steps, call)
     center = pick(rng, "estimate", "estimate", "replicate_mean")

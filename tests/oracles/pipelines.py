@@ -19,7 +19,7 @@ import svypolars as sv
 from tests.oracles import chain, estimates, pooling, variances
 from tests.oracles.calls import EVERY_CALL, REGRESSIONS
 from tests.oracles.chain import NoWeightsError, UndecidedError
-from tests.oracles.drawing import FEATURES, GENERATED, SUPERPOPULATION, Pipeline, draw
+from tests.oracles.drawing import FEATURES, GENERATED, SUPERPOPULATION, WEIGHTING, Pipeline, draw
 from tests.oracles.pooling import Answer
 from tests.studies.running import in_parallel
 
@@ -61,6 +61,8 @@ def chained(pipeline, on):
     for step in steps:
         if step is pipeline.cut:
             d = d.qcut(step.column, step.count, name="class")
+        elif hasattr(step, "applied"):
+            d = step.applied(d)
         elif isinstance(step, chain.Filter):
             d = d.filter(step.column)
         elif isinstance(step, chain.Nonresponse):
@@ -391,9 +393,9 @@ def main():
     parser.add_argument("--count", type=int, default=4_000)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--engine", choices=["polars", "lazy", "duckdb"], default="polars")
-    parser.add_argument("--feature", choices=FEATURES, help="by default they take turns, and a quarter have none")
+    parser.add_argument("--feature", choices=[*FEATURES, WEIGHTING], help="by default they take turns")
     args = parser.parse_args()
-    features = itertools.cycle([args.feature] if args.feature else [*FEATURES, None, None])
+    features = itertools.cycle([args.feature] if args.feature else [*FEATURES, WEIGHTING, WEIGHTING, None, None])
     tasks = [(seed, args.engine, next(features)) for seed in range(args.first, args.first + args.count)]
     outcomes = Counter(in_parallel(outcome, tasks))
     print(dict(outcomes))

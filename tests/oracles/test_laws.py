@@ -14,6 +14,7 @@ QUICK_SET = {
     "ordered": [0],
     "imputations": [0],
     "phases": [0],
+    "weighting": [0],
     "bias reduction": [0],
     "combinations": [0, 10, 20, 30],
 }
