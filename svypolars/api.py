@@ -1,5 +1,6 @@
 """The one list of the public names, which the package loads when the first of them is used."""
 
+from svypolars.charts.balance import plot_balance as plot_balance
 from svypolars.charts.bars import plot_bars as plot_bars
 from svypolars.charts.coefficients import plot_coefficients as plot_coefficients
 from svypolars.charts.diagnostics import plot_scan as plot_scan
@@ -15,6 +16,7 @@ from svypolars.designs.constructors import replicate_design as replicate_design
 from svypolars.designs.design import Design as Design
 from svypolars.designs.design import GroupedDesign as GroupedDesign
 from svypolars.designs.drawing import draw as draw
+from svypolars.designs.loading import load as load
 from svypolars.engines.servers.database import database as database
 from svypolars.engines.sql.macros import install_macros as install_macros
 from svypolars.equations.fits.grouped import GroupedFit as GroupedFit
@@ -72,3 +74,4 @@ from svypolars.tables.crosstab import CrossTab as CrossTab
 from svypolars.tables.regression import RegressionTable as RegressionTable
 from svypolars.tables.regression import regression_table as regression_table
 from svypolars.tables.summary import SummaryTable as SummaryTable
+from svypolars.tables.weighting import WeightingReport as WeightingReport

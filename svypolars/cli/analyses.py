@@ -11,6 +11,7 @@ from typing import Any
 
 import polars as pl
 
+from svypolars.charts.balance import plot_balance
 from svypolars.charts.bars import plot_bars
 from svypolars.charts.coefficients import plot_coefficients
 from svypolars.charts.diagnostics import plot_scan, plot_variances, plot_weights
@@ -21,6 +22,7 @@ from svypolars.cli.keys import FLAG, NUMBER, TEXT, Keys, as_list, list_of, neede
 from svypolars.cli.signatures import call, is_reachable, keys_of, loaded, methods_of, returned, summary
 from svypolars.cli.statistics import STATISTIC_KEYS, statistics_of, unused_options
 from svypolars.designs.design import Design
+from svypolars.designs.saving import saved
 from svypolars.engines.choice import small_table
 from svypolars.equations.fits.fit import Fit
 from svypolars.equations.fits.grouped import GroupedFit
@@ -32,6 +34,7 @@ from svypolars.tables.crosstab import CrossTab
 from svypolars.tables.regression import regression_table
 from svypolars.tables.report import Report
 from svypolars.tables.summary import SummaryTable
+from svypolars.tables.weighting import WeightingReport
 
 Table = Mapping[str, Any]
 
@@ -291,6 +294,20 @@ METHODS = _DISCOVERED | {
     ),
     "describe": replace(_DISCOVERED["describe"], chart=lambda _, i: plot_weights(i.design)),
     "frame": Method(keys_of(Design.frame), lambda i: small_table(call(Design.frame, i.design, i.table, i.folder))),
+    "save": Method(
+        keys_of(Design.save, "path"),
+        lambda i: saved(i.design._sample, **only(i.table, *keys_of(Design.save))),
+        lambda design, _: design.frame,
+        summary="Write the design and its weights as one Parquet file.",
+    ),
+    "weighting_report": Method(
+        keys_of(WeightingReport.tidy),
+        lambda i: i.design.weighting_report(),
+        lambda report, table: report.tidy(**only(table, "part")),
+        chart=lambda report, _: plot_balance(report),
+        summary=summary(Design.weighting_report),
+        report=lambda report, _: report,
+    ),
     "predict": replace(_DISCOVERED["predict"], compute=functools.partial(_predictions, "predict")),
     "survival": replace(
         _DISCOVERED["survival"],

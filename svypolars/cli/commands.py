@@ -22,7 +22,7 @@ from svypolars.errors import JobError, listing, suggestion
 from svypolars.warning_codes import WarningCode
 
 # Every method that works on a design is a command. One that works on a fit is a flag of that fit's command.
-ON_DESIGN = [name for name, method in METHODS.items() if not method.fits and name != "frame"]
+ON_DESIGN = [name for name, method in METHODS.items() if not method.fits and name not in ("frame", "save")]
 _SHOWING = ("confidence", "exponentiate", "glance")
 
 
@@ -143,7 +143,7 @@ def _design_and_steps(flags: argparse.Namespace) -> dict[str, Any]:
         shared: dict[str, Any] = {key: design.pop(key) for key in ("rho", "center") if key in design}
         steps.append({"step": "to_replicates", "method": asked["method"], **shared, **bootstrap})
     elif bootstrap:
-        raise JobError("--replicate-count and --seed need --to-replicates bootstrap.")
+        raise JobError("--replicate-count and --seed need --to-replicates bootstrap or sdr.")
     if standard := only(asked, "by", "standard"):
         steps.append({"step": "standardize", **standard})
     if "kind" in asked:

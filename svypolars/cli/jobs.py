@@ -91,7 +91,7 @@ _OUTPUT: Keys = {
 }
 _OWN_DESIGN: Keys = {"filter": some(SQL), "steps": list_of(TABLE)}
 _CHART: Keys = {"chart": checked(_PATH, lambda text: _check_path(text, CHART_SUFFIXES)), "color": TEXT, "facet": TEXT}
-_PLAIN_CHARTS = ("describe", "compare_variances", "score_scan")
+_PLAIN_CHARTS = ("describe", "compare_variances", "score_scan", "weighting_report")
 _ANALYSES = {
     name: {**method.keys, **_OWN_DESIGN, **_OUTPUT, **(_CHART if method.chart else {}), **method.chart_keys}
     for name, method in METHODS.items()
@@ -122,7 +122,7 @@ class Job:
     def in_book(self, name: str) -> bool:
         """Whether an analysis is one of a book's tables. Rows of data never are."""
         table = self.analyses[name]
-        return bool(self.book) and table.get("format") != "none" and table["method"] != "frame"
+        return bool(self.book) and table.get("format") != "none" and table["method"] not in ("frame", "save")
 
     def located(self, path: str) -> Path:
         """Where a path of the job's leads."""
@@ -208,6 +208,8 @@ def _output_faults(job: Job) -> Iterator[str]:
             yield f"analysis {name!r}: color and facet are for a chart of estimates or coefficients."
         if "chart" not in table and (unused := table.keys() & METHODS[table["method"]].chart_keys):
             yield f"analysis {name!r}: {listing(sorted(unused))} is for a chart, but there is none."
+        if table["method"] == "save" and {Path(text).suffix.lower() for text in outputs} != {".parquet"}:
+            yield f"analysis {name!r}: a design is saved to an output whose name ends in .parquet."
         if "table" in table and not any(in_database):
             yield f"analysis {name!r}: table names a table of a DuckDB output, but there is no such output."
         if table.get("partition") and not outputs:

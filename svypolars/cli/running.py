@@ -24,6 +24,7 @@ from svypolars.cli.signals import uninterrupted
 from svypolars.cli.signatures import loaded
 from svypolars.cli.steps import after_steps, design_of, with_input_labels
 from svypolars.designs.design import Design
+from svypolars.designs.saving import SavedDesign
 from svypolars.designs.summaries import settings
 from svypolars.engines.base import rehearse
 from svypolars.equations.fits.constraints import places_of
@@ -190,7 +191,8 @@ def _outcome(job: Job, name: str, design: Design, results: dict[str, Any]) -> An
     heading = (
         result._heading() if isinstance(result, Result) and not isinstance(result, Report) and not unseen else None
     )
-    return AnalysisResult(shown, heading, masked(metadata), chart, sheets)
+    metadata = masked(metadata) | (result.metadata if isinstance(result, SavedDesign) else {})
+    return AnalysisResult(shown, heading, metadata, chart, sheets)
 
 
 def _outcomes(job: Job, designs: dict[str, Design], record: Record) -> dict[str, AnalysisResult]:
@@ -222,7 +224,7 @@ def _write_book(kind: str, job: Job, outcomes: dict[str, AnalysisResult], file: 
 def _outputs(job: Job, name: str, outcome: AnalysisResult) -> Iterator[FileOutput | TableOutput]:
     table, partition = job.analyses[name], job.partition(name)
     try:
-        rows = without_partition(outcome.table, partition if "output" in table else {})
+        rows = without_partition(outcome.table, partition if "output" in table and table["method"] != "save" else {})
     except SurveyError as error:
         raise SurveyError(_about(job, name, str(error))) from error
     for path in (job.output_path(name, text) for text in as_list(table.get("output"))):
@@ -289,7 +291,7 @@ def run(job: Job, record: Record) -> None:
         with record.timing("open"):
             data = stack.enter_context(opened(job.source, job.options))
         with record.timing("check"):
-            base = design_of(data, job.design, job.folder)
+            base = design_of(data, job.design, job.folder, job.source)
             designs = _rehearse(job, after_steps(base, steps, job.folder), record)
             refuse([*overwriting_faults(job, reads)])
             record.check_place()

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from svypolars.cli.keys import (
+    FLAG,
     TABLE,
     TEXT,
     Keys,
@@ -26,11 +27,13 @@ from svypolars.cli.signatures import call, keys_of, methods_of, returned
 from svypolars.designs.constructors import design, preset_design, replicate_design
 from svypolars.designs.design import Design
 from svypolars.designs.drawing import draw
+from svypolars.designs.loading import load
 from svypolars.designs.presets import PRESETS
 from svypolars.engines.portable import portable
 from svypolars.errors import SurveyError
 from svypolars.expressions.columns import sql
 from svypolars.files.metadata import read_labels
+from svypolars.files.scanning import scan
 
 SQL = checked(TEXT, lambda text: portable(sql(text)))
 _OF_DESIGN, _OF_REPLICATES = keys_of(design, "data"), keys_of(replicate_design, "data")
@@ -50,6 +53,7 @@ DESIGN_KEYS = {
     "draw": replace(
         checked(TABLE, _check_draw), help="Draw the sample from the input, by such arguments as {n = 500, seed = 1}."
     ),
+    "saved": replace(FLAG, help="The input is a saved design, which describes itself."),
     **_OF_DESIGN,
     **{key: replace(_OF_REPLICATES[key], required=False) for key in _REPLICATED},
 }
@@ -57,8 +61,9 @@ DESIGN_KEYS = {
 
 def design_faults(table: Mapping[str, Any]) -> list[str]:
     """Keys that are each well formed, but do not go together."""
-    if "draw" in table:
-        return [f"design: {key} does not go with draw, which makes the design." for key in table if key != "draw"]
+    for maker in ("draw", "saved"):
+        if table.get(maker, False) is not False:
+            return [f"design: {key} does not go with {maker}, which makes the design." for key in table if key != maker]
     everything = {**PRESETS.get(table.get("preset", ""), {}), **table}
     if "replicates" not in everything:
         return [f"design: {key} needs replicates." for key in _REPLICATED if key in table]
@@ -68,11 +73,13 @@ def design_faults(table: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def design_of(data: Any, table: Mapping[str, Any], folder: Path) -> Design:
-    """The design that a job's keys describe."""
+def design_of(data: Any, table: Mapping[str, Any], folder: Path, path: str | Path = "") -> Design:
+    """The design that a job's keys describe, for the `data` that were read from a `path`."""
+    if table.get("saved"):
+        return load(path)
     if "draw" in table:
         return draw(data, **arguments(table["draw"], _OF_DRAW, folder))
-    given = arguments(table, DESIGN_KEYS, folder)
+    given = {key: value for key, value in arguments(table, DESIGN_KEYS, folder).items() if key != "saved"}
     if "preset" in given:
         return preset_design(data, given.pop("preset"), **given)
     return replicate_design(data, **given) if "replicates" in given else design(data, **given)
@@ -106,6 +113,23 @@ def with_input_labels(steps: Sequence[Mapping[str, Any]], source: Mapping[str, A
     return [{**given, **step} if step is first and "labels" not in step else step for step in steps]
 
 
+_OF_REFERENCE = {"path": needed(TEXT), **DESIGN_KEYS, "filter": some(SQL)}
+
+
+def _check_reference(table: Mapping[str, Any]) -> None:
+    design_keys = only(table, *DESIGN_KEYS)
+    if faults := [*faults_in(table, _OF_REFERENCE, "its table")] or design_faults(design_keys):
+        raise SurveyError(" ".join(faults))
+
+
+def _weight_to(design: Design, table: Mapping[str, Any], folder: Path) -> Design:
+    given = table["reference"] if isinstance(table["reference"], dict) else {"path": table["reference"], "saved": True}
+    path = folder / Path(given["path"]).expanduser()
+    reference = design_of(None if given.get("saved") else scan(path), given, folder, path)
+    reference = reference.filter(*map(sql, as_list(given.get("filter"))))
+    return design.weight_to(reference, **arguments(table, keys_of(Design.weight_to), folder))
+
+
 # Every method that returns its own kind of design is a step. Some take expressions, or arguments under any name.
 STEPS = {
     name: Step(keys_of(method), partial(call, method))
@@ -118,6 +142,9 @@ STEPS = {
     "with_imputations": Step(
         {**keys_of(Design.with_imputations, "columns"), "columns": table_of(some(TEXT))},
         lambda d, table, _: d.with_imputations(**only(table, "by", "id") | table.get("columns", {})),
+    ),
+    "weight_to": Step(
+        {"reference": needed(TEXT | checked(TABLE, _check_reference)), **keys_of(Design.weight_to)}, _weight_to
     ),
     "with_labels": Step(_OF_LABELS, _with_labels),
     "with_columns": Step(

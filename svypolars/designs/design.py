@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
+from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar, overload
 
 import polars as pl
@@ -15,6 +18,7 @@ from svypolars.designs.declaring import ByGroups
 from svypolars.designs.estimation import Statistics, listed
 from svypolars.designs.fitting import Fitting
 from svypolars.designs.labelling import Answers, with_labels
+from svypolars.designs.saving import saved
 from svypolars.designs.tabulation import Tabulation
 from svypolars.designs.testing import Testing
 from svypolars.designs.weighting import Weighting
@@ -28,12 +32,14 @@ from svypolars.estimates.targets import bind
 from svypolars.expressions.columns import ColumnInput, RowExpression
 from svypolars.expressions.tree import Expr
 from svypolars.files.metadata import LabelSource, read_labels
+from svypolars.files.writing import FileOutput, publish, write_table
 from svypolars.inference.grouped import GROUPING
 from svypolars.inference.results import html_of
 from svypolars.labels import Labels
 from svypolars.limits import whole
 from svypolars.survey.resolve import resolve
 from svypolars.survey.survey import Survey
+from svypolars.tables.weighting import WeightingReport, weighting_report
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -273,6 +279,43 @@ class Design(Fitting, Testing, Tabulation, Weighting):
             sv.replicate_design((jackknife := d.to_replicates()).frame(), **jackknife.replicate_options())
         """
         return summaries.replicate_options(resolve(self._sample), weight, prefix)
+
+    def weighting_report(self) -> WeightingReport:
+        """What each step did to the weights, how each target ends, and the balance after each propensity model.
+
+        Example:
+            d.poststratify("k", {1: 2900, 2: 3100}).trim(upper=22).weighting_report()
+        """
+        if self._sample.groups or self._sample.standard:
+            warn("The report is about the whole weighting. Groups and standardize play no part.", "ignored_design")
+        sample = self._sample.reweighted(replicates=None) if self._sample.replicates else self._sample
+        return weighting_report(resolve(sample, for_variance=False, standardizes=True))
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        columns: str | Sequence[str] | None = None,
+        *,
+        weight: str = "final_weight",
+        prefix: str = "replicate_",
+    ) -> None:
+        """Write one Parquet file from which `sv.load` makes this design again, and whose weights any software can read.
+
+        It has every row, with a weight of 0 outside the domain. The rows pass through memory.
+
+        Args:
+            path: A name that ends in .parquet.
+            columns: The columns to keep, such as an id; by default all. Those that the design reads are always kept.
+            weight: The name of the final weight's column.
+            prefix: What the names of the replicate columns start with.
+
+        Example:
+            d.trim(upper=22).to_replicates().save("weights.parquet", columns=["y"])
+        """
+        if not isinstance(path, str | os.PathLike) or Path(path).suffix.lower() != ".parquet":
+            raise SurveyError(f"A design is saved under a name that ends in .parquet, not {path!r}.")
+        design = saved(self._sample, columns, weight, prefix)
+        publish([FileOutput(Path(path).expanduser(), partial(write_table, design.frame, "parquet", design.metadata))])
 
     def explain(self, *what: Statistics | Callable[[Self], object]) -> str:
         """The SQL or the lazy plan of each pass. The passes are run, since later ones use the results of earlier ones.

@@ -13,7 +13,7 @@ from svypolars.engines.base import Aggregate, sum_of
 from svypolars.engines.folds import Batch, Fold
 from svypolars.errors import SurveyError, listing
 from svypolars.expressions.columns import HIDDEN
-from svypolars.expressions.tree import when
+from svypolars.expressions.tree import Expr, when
 from svypolars.imputations.imputed import Imputed
 from svypolars.inference.arrays import Array, ratio
 from svypolars.inference.grouped import GROUPING
@@ -108,7 +108,8 @@ def weight_histogram(survey: Survey, bins: int) -> tuple[Array, Array]:
     return edges, survey.engine.rows(survey.domain).fold(Fold.of("count the weights", [weight], 1, kernel))[0]
 
 
-def _replicate_names(survey: Survey, prefix: str) -> list[str]:
+def replicate_names(survey: Survey, prefix: str) -> list[str]:
+    """The names of the exported replicate columns."""
     count = survey.replicates.count if survey.replicates else 0
     if count > MAX_EXPORTED:
         raise SurveyError(
@@ -118,16 +119,21 @@ def _replicate_names(survey: Survey, prefix: str) -> list[str]:
     return [f"{prefix}{number + 1}" for number in range(count)]
 
 
+def weight_columns(survey: Survey, weight: str, prefix: str) -> dict[str, Expr]:
+    """The final weight and each replicate's, by name."""
+    columns = {weight: survey.weight}
+    if replicates := survey.replicates:
+        weighted, names = replicates.rows(replicates.weighted), replicate_names(survey, prefix)
+        columns |= {name: when(weighted, replicates.expression(number)) for number, name in enumerate(names)}
+    return columns
+
+
 def export(survey: Survey, weight: str, prefix: str) -> Any:
     """The domain's rows with their final and replicate weights."""
-    names = _replicate_names(survey, prefix)
+    names = replicate_names(survey, prefix)
     if clashes := [name for name in (weight, *names) if name in survey.columns.types] or [weight] * (weight in names):
         raise SurveyError(f"There is already a column {listing(clashes)}. Pass other names as weight= and prefix=.")
-    added = {weight: survey.weight}
-    if replicates := survey.replicates:
-        weighted = replicates.rows(replicates.weighted)
-        added |= {name: when(weighted, replicates.expression(number)) for number, name in enumerate(names)}
-    return survey.engine.export(added, survey.sample.domain)
+    return survey.engine.export(weight_columns(survey, weight, prefix), survey.sample.domain)
 
 
 def replicate_options(survey: Survey, weight: str, prefix: str) -> dict[str, Any]:
@@ -138,7 +144,7 @@ def replicate_options(survey: Survey, weight: str, prefix: str) -> dict[str, Any
     counted = survey.count(survey.domain, aggregates=[least])
     return ({"negative_weights": True} if counted.values[least][0] < 0 else {}) | {
         "weights": weight,
-        "replicates": _replicate_names(survey, prefix),
+        "replicates": replicate_names(survey, prefix),
         "method": "other",
         "scale": survey.with_replicates(survey.domain)[2].tolist(),
         "center": survey.sample.replicates.center,

@@ -80,7 +80,7 @@ def write_table(frame: pl.DataFrame, kind: str, metadata: Mapping[str, Any], fil
     table = frame.to_arrow(compat_level=pl.CompatLevel.oldest())
     table = table.replace_schema_metadata({METADATA_KEY: json.dumps(metadata, default=str)})
     if kind == "parquet":
-        pa.parquet.write_table(table, file)
+        pa.parquet.write_table(table, file, write_page_checksum=True)
     else:
         with pa.ipc.new_file(file, table.schema) as writer:
             writer.write_table(table)
