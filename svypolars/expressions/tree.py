@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
@@ -263,6 +263,18 @@ def shipping() -> Iterator[None]:
 def is_shipping() -> bool:
     """Whether what is being pickled goes to an engine's workers."""
     return _shipping.get()
+
+
+def bottom_up(roots: Iterable[Expr], is_done: Callable[[Expr], bool]) -> Iterator[Expr]:
+    """Each node that is not done, after its arguments, however deep it lies. The caller must make it done."""
+    left = [*roots][::-1]
+    while left:
+        if is_done(left[-1]):
+            left.pop()
+        elif waiting := [arg for arg in left[-1].args if not is_done(arg)]:
+            left += waiting[::-1]
+        else:
+            yield left.pop()
 
 
 def _nodes_in(expressions: Iterable[Expr], into_named: bool = True) -> list[Expr]:

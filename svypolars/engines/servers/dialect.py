@@ -25,8 +25,8 @@ class Dialect:
     """The text of each operation of `engines.operations`, with its arguments and then its options as `{0}`, `{1}`, ...
 
     No template may raise an error that Polars would not, so each guards its own domain. It may repeat an argument
-    freely, since a costly one is computed once. A key such as `float:boolean` is for a first argument of that kind, and
-    is tried first. The few other forms are listed in docs/engines.md.
+    freely, since a costly one is computed once, and should have its usual case first. A key such as `float:boolean` is for a first argument of that kind, and
+    is tried first. The few other forms are listed in docs/postgres.md.
     """
     types: Mapping[str, str]
     """The type of each kind, as a cast names it."""

@@ -15,12 +15,12 @@ from svypolars.engines.folds import Batch, order_among
 from svypolars.engines.portable import all_translated, portable
 from svypolars.engines.servers.dialect import Dialect, Reading, Server, TooWideError
 from svypolars.engines.servers.kinds import kind_of, series_of
-from svypolars.engines.servers.layers import Layers, bottom_up
+from svypolars.engines.servers.layers import Layers
 from svypolars.engines.sql.queries import SOURCE
 from svypolars.engines.symbolic.rows import SummedRows
 from svypolars.errors import SurveyError, changed_columns, changed_data, listing
 from svypolars.expressions.columns import HIDDEN, Columns, Sql
-from svypolars.expressions.tree import TRUE, Expr
+from svypolars.expressions.tree import TRUE, Expr, bottom_up
 
 # The time that a server takes to plan a query grows as the square of its sums.
 _MOST_SUMS = 500
@@ -121,9 +121,10 @@ class ServerEngine(Engine):
     def _grouped(self, keys: Sequence[Expr], aggregates: Sequence[Aggregate], where: Expr) -> tuple[str, list[Any]]:
         """A grouped query, and the types of its columns."""
         layers = self._layers([*keys, *(arg for aggregate in aggregates for arg in aggregate.args)], where)
-        items, arguments = self._fetched(layers, len(keys)), iter(layers.texts[len(keys) :])
-        templates = self.stored.dialect.templates
-        items += [templates[item.kind].format(*(next(arguments) for _ in item.args)) for item in aggregates]
+        items, place = self._fetched(layers, len(keys)), len(keys)
+        for item in aggregates:
+            template = self.stored.dialect.template(item.kind, kind_of(layers.types[place]) if item.args else "")
+            items.append(template.format(*layers.texts[place : (place := place + len(item.args))]))
         grouping = "\nGROUP BY " + ", ".join(str(place + 1) for place in range(len(keys))) if keys else ""
         return layers.select(items) + grouping, [*layers.types[: len(keys)], *[pl.Float64()] * len(aggregates)]
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
+import re
 import string
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -18,30 +19,26 @@ import polars as pl
 from svypolars.engines.servers.dialect import Dialect, TooWideError
 from svypolars.engines.servers.kinds import as_texts, kind_of, type_of
 from svypolars.engines.sql.queries import SOURCE, balanced
-from svypolars.expressions.tree import TRUE, Expr, KeyTable
+from svypolars.expressions.tree import TRUE, Expr, KeyTable, bottom_up
 
-# Handing a column on through a layer costs about as much as so many operations.
-_WORTH_A_COLUMN = 3
+# A further column in a layer, and a further layer, cost a row about as much as so many operations.
+_WORTH_A_COLUMN, _WORTH_A_LAYER = 3, 16
+_LONGEST_TEXT = 4_000
 _COSTLY = frozenset(["exp", "log", "log2", "log10", "^", "sqrt", "digest", "matches"])
 _UNCHANGED = frozenset(["cluster", "ordered", "once", "named"])
 
 
-def bottom_up(roots: Iterable[Expr], is_done: Callable[[Expr], bool]) -> Iterator[Expr]:
-    """Each node that is not done, after its arguments, however deep it lies. The caller must make it done."""
-    left = [*roots][::-1]
-    while left:
-        if is_done(left[-1]):
-            left.pop()
-        elif waiting := [arg for arg in left[-1].args if not is_done(arg)]:
-            left += waiting[::-1]
-        else:
-            yield left.pop()
+@functools.lru_cache(maxsize=1024)
+def _repeats(template: str) -> Counter[int]:
+    """How often a template has each argument."""
+    fields = [name for _, name, _, _ in string.Formatter().parse(template) if name is not None]
+    return Counter(int(name or place) for place, name in enumerate(fields))
 
 
 @functools.lru_cache(maxsize=1024)
-def _repeats(template: str) -> Counter[int]:
-    fields = [name for _, name, _, _ in string.Formatter().parse(template) if name is not None]
-    return Counter(int(name or place) for place, name in enumerate(fields))
+def _usual_case(template: str) -> str:
+    """The part of a template that most rows evaluate: up to the second branch of a CASE, or a CASE in last place."""
+    return re.split(r"(?<!CASE) WHEN | ELSE |, CASE ", template)[0]
 
 
 @dataclass(eq=False, slots=True)
@@ -55,6 +52,7 @@ class _Value:
     name: str
     uses: int = 0
     cost: int = 0
+    length: int = 8
     home: int = 0
     is_column: bool = False
     last: int = -1
@@ -86,9 +84,9 @@ class Layers:
         self._all, roots = self._distinct([*conditions, *values])
         for value in roots:
             value.uses += 1
+        self._top = 0
         for value in self._all:
             self._place(value)
-        self._top = max((value.ready for value in roots), default=0)
         self._conditions: dict[int, list[str]] = {}
         for value in roots[: len(conditions)]:
             self._conditions.setdefault(value.ready, []).append(self._text(value, value.ready))
@@ -109,7 +107,7 @@ class Layers:
                 dtype = type_of(node, [arg.dtype for arg in args])
                 distinct[key] = value = _Value(node, args, dtype, self._template(node, args), f"v{len(distinct)}")
                 for place, arg in enumerate(args):
-                    arg.uses += _repeats(value.template)[place] or (node.op != "lookup")
+                    arg.uses += _repeats(_usual_case(value.template))[place] or 1
             known[id(node)] = distinct[key]
         return [*distinct.values()], [known[id(root)] for root in roots]
 
@@ -134,13 +132,15 @@ class Layers:
             key = value.node.value.table, value.args
             self._joins.setdefault(key, _Join(f"lookup_{len(self._joins)}", *key)).values.append(value)
         elif value.args:
-            repeats = _repeats(value.template)
-            value.cost = sum(arg.cost * (repeats[place] or 1) for place, arg in enumerate(value.args))
-            value.cost += (value.template != "{0}") + 2 * value.template.count("WHEN") + 8 * (operation in _COSTLY)
-            value.cost += 8 * ("CAST" in value.template and operation == "read")
-            # The second rule keeps the text shallow.
-            value.is_column = (value.uses - 1) * value.cost >= _WORTH_A_COLUMN or value.cost > 200
-            value.cost *= not value.is_column
+            usual, written = _repeats(_usual_case(value.template)), _repeats(value.template)
+            cost = sum(arg.cost * (usual[place] or 1) for place, arg in enumerate(value.args)) + (value.template != "{0}")
+            cost += 2 * ("CASE" in value.template) + 8 * (operation in _COSTLY or (operation == "read" and "CAST" in value.template))
+            length = len(value.template) + sum(arg.length * (written[place] or 1) for place, arg in enumerate(value.args))
+            worth = _WORTH_A_COLUMN if value.home < self._top else _WORTH_A_LAYER
+            if (value.uses - 1) * cost >= worth or length > _LONGEST_TEXT:
+                value.is_column, self._top = True, max(self._top, value.home + 1)
+            else:
+                value.cost, value.length = cost, length
 
     def _text(self, value: _Value, layer: int) -> str:
         if layer > value.home and (value.is_column or value.node.op in ("stored", "lookup")):

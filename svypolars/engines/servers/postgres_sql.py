@@ -89,17 +89,16 @@ _FAR = "CASE WHEN {0} > '2000-01-01' THEN 1 ELSE -1 END * "
 _DATE_PARTS = ("year", "month", "day", "doy", "week")
 _TEMPLATES = SQL | {
     # Where IEEE arithmetic gives an infinity, NaN or 0, PostgreSQL gives an error.
-    "/": f"CASE WHEN {{1}} <> 0 THEN {{0}} / {{1}} WHEN atan2({{1}}, -1) < 0 THEN {{0}} * {_MINUS_INFINITY}"
-    f" WHEN {{1}} = 0 THEN {{0}} * {_INFINITY} END",
+    "/": "coalesce({0} / nullif({1}, 0), CASE WHEN {1} IS NOT NULL THEN {0} * (atan2({1}, -1) * 'Infinity') END)",
     "^": f"CASE WHEN {{0}} = 0 THEN CASE WHEN NOT {{1}} < 0 THEN power({{0}}, {{1}}) WHEN atan2({{0}}, -1) < 0"
     f" AND {{1}} = trunc({{1}}) AND {_ODD} THEN {_MINUS_INFINITY} ELSE {_INFINITY} + abs({{1}}) END"
     f" WHEN {{0}} < 0 AND {{1}} <> trunc({{1}}) THEN CASE WHEN {{0}} > {_MINUS_INFINITY} THEN {_NAN}"
     " ELSE power(abs({0}), {1}) END"
     f" WHEN ln(abs({{0}})) * {{1}} < -745 THEN 0 WHEN ln(abs({{0}})) * {{1}} BETWEEN 709.782712893384 AND {_INFINITY}"
     f" THEN CASE WHEN {{0}} < 0 AND {_ODD} THEN {_MINUS_INFINITY} ELSE {_INFINITY} END ELSE power({{0}}, {{1}}) END",
-    "exp": f"CASE WHEN {{0}} < -745::float8 THEN 0 WHEN {{0}} > 709.782712893384::float8 THEN {{0}} + {_INFINITY}"
-    " ELSE exp({0}) END",
-    "sqrt": f"CASE WHEN {{0}} < 0 THEN {_NAN} ELSE sqrt({{0}}) END",
+    "exp": "CASE WHEN abs({0}) < 709 THEN exp({0}) WHEN {0} < -745 THEN 0"
+    f" WHEN {{0}} > 709.782712893384 THEN {{0}} + {_INFINITY} ELSE exp({{0}}) END",
+    "sqrt": f"CASE WHEN {{0}} >= 0 THEN sqrt({{0}}) ELSE {{0}} + {_NAN} END",
     "log": _logarithm("ln({0})"),
     "log2": _logarithm("ln({0}) / ln(2::float8)"),
     "log10": _logarithm("log10({0})"),
@@ -148,6 +147,7 @@ _TEMPLATES = SQL | {
     "double": "'{0}'::float8",
     "count": "count(*)",
     **{name: name + "(CAST({0} AS float8))" for name in ("sum", "min", "max")},
+    **{f"{name}:float64": name + "({0})" for name in ("sum", "min", "max")},
     "covariance": "covar_pop({0}, {1})",
     "running": "sum({0}) OVER (PARTITION BY {2} ORDER BY {1})"
     " - sum({0}) OVER (PARTITION BY {2} ORDER BY {1} RANGE BETWEEN CURRENT ROW AND CURRENT ROW) / 2",

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from svypolars.engines.base import COUNT, MERGES, Aggregate, Engine, Totals
+from svypolars.engines.symbolic.alike import Outline
 from svypolars.engines.symbolic.terms import NoSumsError, Term, Terms
 from svypolars.errors import changed_data
 from svypolars.expressions.tree import ONE, TRUE, Expr
@@ -19,6 +20,12 @@ class WaitingError(Exception):
     """Ends a run of the kernel that cannot go on without the aggregates asked for so far."""
 
 
+def _codes(totals: Totals) -> Array:
+    if np.isnan(codes := totals.keys[0].to_numpy()).any():
+        raise changed_data()
+    return codes.astype(np.intp)
+
+
 class Ledger:
     """The aggregates of one pass, by the rows that they are over and the code that they are grouped by."""
 
@@ -26,6 +33,7 @@ class Ledger:
         self.terms, self._room = Terms(_EXPRESSIONS_PER_SUM * most_sums), most_sums
         self._asked: dict[tuple[Expr, Expr | None], dict[Aggregate, None]] = {}
         self._given: dict[tuple[Expr, Expr | None], dict[Aggregate, tuple[Array, Array]]] = {}
+        self._groups: dict[Expr, tuple[Expr, Expr, int]] = {}
 
     @property
     def is_waiting(self) -> bool:
@@ -68,19 +76,30 @@ class Ledger:
             results[np.isnan(self.reduced("max", terms, where, code, count))] = np.nan
         return results
 
+    def note_group(self, where: Expr, within: Expr, code: Expr, group: int) -> None:
+        """Note that a condition picks the rows of one group, so that its sums can share a query with the others'."""
+        self._groups[where] = within, code, group
+
     def settle(self, engine: Engine, purpose: str, domain: Expr) -> None:
         """Have the engine compute all that was asked for."""
         asked, self._asked = self._asked, {}
+        alike: dict[tuple[Expr, Expr, Outline], dict[int, tuple[Expr, list[float]]]] = {}
         for (where, code), aggregates in asked.items():
+            if code is None and where in self._groups:
+                (within, by, group), (outline, constants) = self._groups[where], Outline.of([*aggregates])
+                alike.setdefault((within, by, outline), {})[group] = where, constants
+                continue
             totals = engine.aggregate(purpose, [] if code is None else [code], aggregates, domain & where)
-            self._enter(where, code, totals)
-
-    def _enter(self, where: Expr, code: Expr | None, totals: Totals) -> None:
-        codes = np.zeros(totals.size) if code is None else totals.keys[0].to_numpy()
-        if np.isnan(codes).any():
-            raise changed_data()
-        places = codes.astype(np.intp)
-        self._given.setdefault((where, code), {}).update({item: (places, sums) for item, sums in totals.values.items()})
+            places = np.zeros(totals.size, np.intp) if code is None else _codes(totals)
+            self._given.setdefault((where, code), {}).update({item: (places, totals[item]) for item in totals.values})
+        for (within, by, outline), groups in alike.items():
+            shared, is_member = outline.filled(by, {group: constants for group, (_, constants) in groups.items()})
+            totals = engine.aggregate(purpose, [by], shared, domain & within & is_member)
+            codes = _codes(totals)
+            for group, (where, _) in groups.items():
+                rows, given = np.flatnonzero(codes == group), self._given.setdefault((where, None), {})
+                for item, source in zip(asked[where, None], shared, strict=True):
+                    given[item] = np.zeros_like(rows), totals[source][rows]
 
     def rows_seen(self) -> int | None:
         """The number of rows in the whole domain, if some query has counted them."""

@@ -72,7 +72,11 @@ class _Domain(Batch):
         places, _ = self.ledger.counts(self.where, (codes := self[code]).terms.item())
         if not len(places):
             self.ledger.wait()
-        return ((place, (codes == place).selected()) for place in sorted(places.tolist()))
+        for place in sorted(places.tolist()):
+            rows = (codes == place).selected()
+            if code.op != "literal":
+                self.ledger.note_group(rows.where, self.where, codes.terms.item(), place)
+            yield place, rows
 
     def blocks(self, rows: int, cluster: Expr | None = None) -> Iterator[Batch]:
         yield self

@@ -77,6 +77,7 @@ DERIVED: dict[Any, Callable[..., Any]] = {
     np.not_equal: lambda a, b: ~np.equal(a, b),
     np.isfinite: lambda x: np.abs(x) < np.inf,
     np.isinf: lambda x: np.abs(x) == np.inf,
+    # The engines' own `least` would drop a NaN, which to them is the greatest number.
     np.minimum: lambda a, b: -np.maximum(-a, -b),
     np.clip: _clip,
     np.nan_to_num: _nan_to_num,

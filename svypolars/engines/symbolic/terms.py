@@ -46,6 +46,8 @@ class Terms:
     def node(self, operation: str, *terms: Term) -> Expr:
         """An operation as the engines have it."""
         args = [*map(self.expression, terms)]
+        if operation == args[0].op == "neg":
+            return args[0].args[0]
         return self._made.get(key := (operation, *map(id, args))) or self._kept(key, Expr(operation, *args))
 
     def input(self, value: Expr) -> Term:
