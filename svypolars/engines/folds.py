@@ -95,6 +95,14 @@ class Batch:
         for start, end in itertools.pairwise([0, *(np.flatnonzero(codes[1:] != codes[:-1]) + 1).tolist(), self.size]):
             yield int(codes[start]), slice(start, end) if order is None else order[start:end]
 
+    def by_code(self, code: Expr, width: int, evaluate: Callable[[int, Batch], Array]) -> Array:
+        """A row of `width` values for each row. `evaluate` gives the first so many for the rows of one code."""
+        values = np.zeros((width, self.size))
+        for place, rows in self.split(code):
+            part = evaluate(place, self.take(rows))
+            values[: part.shape[1], rows] = part.T
+        return values.T
+
     def blocks(self, rows: int, cluster: Expr | None = None) -> Iterator[Batch]:
         """Consecutive views of at most `rows` rows, or of as many more as complete the last `cluster`."""
         start, codes = 0, None if cluster is None else self[cluster]

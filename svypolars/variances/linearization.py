@@ -181,10 +181,8 @@ def _in_slots(parts: Sequence[Values], slot: Expr, width: int) -> Values:
     """Each part's values in a run of `width` columns, for the rows whose `slot` is its position."""
 
     def evaluate(batch: Batch) -> Matrix:
-        values = np.zeros_like(batch[ONE], shape=(width, batch.size))
-        for place, rows in batch.split(slot):
-            values[: parts[place].width, rows] = dense(parts[place].evaluate(batch.take(rows))).T
-        return Placed(batch.codes(slot), len(parts), values.T)
+        values = batch.by_code(slot, width, lambda place, rows: dense(parts[place].evaluate(rows)))
+        return Placed(batch.codes(slot), len(parts), values)
 
     inputs = (slot, *dict.fromkeys(value for part in parts for value in part.inputs))
     conditions = [part.where.args if part.where.op == "and" else (part.where,) for part in parts]

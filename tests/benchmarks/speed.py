@@ -23,6 +23,7 @@ from tests.benchmarks.data import (
     with_lifetimes,
 )
 from tests.benchmarks.peers import peer_table, run_r
+from tests.benchmarks.postgres import postgres_table
 from tests.benchmarks.sources import scan_table, source_table
 
 
@@ -171,7 +172,7 @@ def main():
         "names",
         nargs="*",
         help="mean grouped replicates logistic refits acs shares states factors raking busy csv parquet groups "
-        "duckdb one_scan score scan jackknife ordinal cox imputations reduced tables small",
+        "duckdb postgres one_scan score scan jackknife ordinal cox imputations reduced tables small",
     )
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--no-r", action="store_true")
@@ -183,6 +184,7 @@ def main():
     peer_table(args.rows, wanted, not args.no_r)
     source_table(args.rows, wanted)
     scan_table(args.rows, wanted)
+    postgres_table(args.rows, wanted)
     own_table(args.rows, wanted, not args.no_r)
 
 

@@ -11,7 +11,7 @@ import math
 import re
 import string
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import polars as pl
@@ -133,9 +133,15 @@ class Layers:
             self._joins.setdefault(key, _Join(f"lookup_{len(self._joins)}", *key)).values.append(value)
         elif value.args:
             usual, written = _repeats(_usual_case(value.template)), _repeats(value.template)
-            cost = sum(arg.cost * (usual[place] or 1) for place, arg in enumerate(value.args)) + (value.template != "{0}")
-            cost += 2 * ("CASE" in value.template) + 8 * (operation in _COSTLY or (operation == "read" and "CAST" in value.template))
-            length = len(value.template) + sum(arg.length * (written[place] or 1) for place, arg in enumerate(value.args))
+            cost = sum(arg.cost * (usual[place] or 1) for place, arg in enumerate(value.args)) + (
+                value.template != "{0}"
+            )
+            cost += 2 * ("CASE" in value.template) + 8 * (
+                operation in _COSTLY or (operation == "read" and "CAST" in value.template)
+            )
+            length = len(value.template) + sum(
+                arg.length * (written[place] or 1) for place, arg in enumerate(value.args)
+            )
             worth = _WORTH_A_COLUMN if value.home < self._top else _WORTH_A_LAYER
             if (value.uses - 1) * cost >= worth or length > _LONGEST_TEXT:
                 value.is_column, self._top = True, max(self._top, value.home + 1)

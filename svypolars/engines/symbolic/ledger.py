@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from svypolars.engines.base import COUNT, MERGES, Aggregate, Engine, Totals
-from svypolars.engines.symbolic.alike import Outline
+from svypolars.engines.symbolic.alike import in_common
 from svypolars.engines.symbolic.terms import NoSumsError, Term, Terms
 from svypolars.errors import changed_data
 from svypolars.expressions.tree import ONE, TRUE, Expr
@@ -83,23 +83,27 @@ class Ledger:
     def settle(self, engine: Engine, purpose: str, domain: Expr) -> None:
         """Have the engine compute all that was asked for."""
         asked, self._asked = self._asked, {}
-        alike: dict[tuple[Expr, Expr, Outline], dict[int, tuple[Expr, list[float]]]] = {}
+        sharing: dict[tuple[Expr, Expr, tuple[str, ...]], dict[int, tuple[Expr, list[Aggregate]]]] = {}
         for (where, code), aggregates in asked.items():
             if code is None and where in self._groups:
-                (within, by, group), (outline, constants) = self._groups[where], Outline.of([*aggregates])
-                alike.setdefault((within, by, outline), {})[group] = where, constants
+                (within, by, group), kinds = self._groups[where], tuple(item.kind for item in aggregates)
+                sharing.setdefault((within, by, kinds), {})[group] = where, [*aggregates]
                 continue
             totals = engine.aggregate(purpose, [] if code is None else [code], aggregates, domain & where)
             places = np.zeros(totals.size, np.intp) if code is None else _codes(totals)
             self._given.setdefault((where, code), {}).update({item: (places, totals[item]) for item in totals.values})
-        for (within, by, outline), groups in alike.items():
-            shared, is_member = outline.filled(by, {group: constants for group, (_, constants) in groups.items()})
-            totals = engine.aggregate(purpose, [by], shared, domain & within & is_member)
-            codes = _codes(totals)
-            for group, (where, _) in groups.items():
-                rows, given = np.flatnonzero(codes == group), self._given.setdefault((where, None), {})
-                for item, source in zip(asked[where, None], shared, strict=True):
-                    given[item] = np.zeros_like(rows), totals[source][rows]
+        for (within, by, kinds), groups in sharing.items():
+            arguments = {group: [(*item.args, ONE)[0] for item in items] for group, (_, items) in groups.items()}
+            for members, is_member, values in in_common(by, arguments):
+                shared = [
+                    COUNT if kind == "count" else Aggregate(kind, (value,))
+                    for kind, value in zip(kinds, values, strict=True)
+                ]
+                totals = engine.aggregate(purpose, [by], shared, domain & within & is_member)
+                for group in members:
+                    (where, items), rows = groups[group], np.flatnonzero(_codes(totals) == group)
+                    sums = ((np.zeros_like(rows), totals[item][rows]) for item in shared)
+                    self._given.setdefault((where, None), {}).update(zip(items, sums, strict=True))
 
     def rows_seen(self) -> int | None:
         """The number of rows in the whole domain, if some query has counted them."""

@@ -78,6 +78,14 @@ class _Domain(Batch):
                 self.ledger.note_group(rows.where, self.where, codes.terms.item(), place)
             yield place, rows
 
+    def by_code(self, code: Expr, width: int, evaluate: Callable[[int, Batch], Array]) -> Any:
+        terms = {}
+        for place, rows in self.split(code):
+            values = cast("Symbolic", evaluate(place, self.take(rows))).as_terms(False).ravel().tolist()
+            terms[place] = values + [0.0] * (width - len(values))
+        merged = self.ledger.terms.by_group(self.ledger.terms.expression(self[code].terms.item()), terms, width)
+        return Symbolic(self.ledger, np.array([merged], dtype=object), 0, self.where)
+
     def blocks(self, rows: int, cluster: Expr | None = None) -> Iterator[Batch]:
         yield self
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from svypolars.expressions.tree import ONE, Expr, KeyTable
+from svypolars.engines.symbolic.alike import in_common
+from svypolars.expressions.tree import ONE, ZERO, Expr, KeyTable, when
 from svypolars.inference.arrays import Array
 
 Term = Expr | float | bool
@@ -131,6 +132,17 @@ class Terms:
         if not isinstance(flag, Expr):
             return a if flag else b
         return a if a is b else self.node("when", flag, a, b)
+
+    def by_group(self, code: Expr, terms: Mapping[int, Sequence[Term]], width: int) -> list[Term]:
+        """In each row, the terms of the group that its code names; 0 in any other. Groups share what they can."""
+        values = {group: [*map(self.expression, each)] for group, each in terms.items()}
+        key = id(code), *((group, *map(id, each)) for group, each in values.items())
+        if key not in self._made:
+            merged = [ZERO] * width
+            for _, is_member, shared in in_common(code, values):
+                merged = [when(is_member, new, old) for new, old in zip(shared, merged, strict=True)]
+            self._made[key] = Expr("all", *(self._kept((key, place), value) for place, value in enumerate(merged)))
+        return [*self._made[key].args]
 
     def _factors(self, term: Term) -> tuple[float, list[Expr]]:
         """A product's constant and its other factors. That of two levels of one code is 0."""
