@@ -10,6 +10,8 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import zip_longest
+from types import SimpleNamespace
 from typing import Any
 
 import polars as pl
@@ -60,6 +62,8 @@ _TYPES |= {
 _READ_THE_CLOCK = frozenset(
     [*_PARTS, "dayofweekiso", "extract", "timestamptrunc", "datetrunc", "datediff", "anonymous"]
 )
+# Functions that not every supported sqlglot knows, with their numbers of arguments.
+_LATER_CALLS = dict.fromkeys([*_REAL, *_PARTS, "trunc", "isinf"], 1) | {"pi": 0, "ends_with": 2, "replace": 3}
 # DuckDB's own limit. Polars takes time cubic in the depth to read SQL.
 _DEEPEST = 1_000
 # The parser makes about 25 calls for each level of brackets.
@@ -77,9 +81,18 @@ def _is_true(value: Expr) -> Expr:
     return Expr("coalesce", value, literal(False))
 
 
+def _as_parsed_now(node: Any) -> Any:
+    """A call that older versions of sqlglot leave anonymous, with the key and the arguments that later ones give it."""
+    name = node.name.lower() if isinstance(node, exp.Anonymous) else ""
+    if name not in _LATER_CALLS or _LATER_CALLS[name] != len(node.expressions):
+        return node
+    args = dict(zip_longest(("this", "expression", "replacement"), node.expressions))
+    return SimpleNamespace(key=name.replace("_", ""), args=args, find_all=node.find_all, **args)
+
+
 def _is_quotient(node: Any) -> bool:
     """Whether a division's fraction can reach the result."""
-    inside = node.walk(prune=lambda part: part.key in _DROP_FRACTIONS)
+    inside = node.walk(prune=lambda part: _as_parsed_now(part).key in _DROP_FRACTIONS)
     return any(isinstance(part, exp.Div) for part in inside)
 
 
@@ -112,6 +125,7 @@ class _Reader:
             self._doubt(doubts.LOCAL_TIME)
 
     def _read(self, node: Any) -> Typed:
+        node = _as_parsed_now(node)
         key = getattr(node, "key", None)
         if key in _READ_THE_CLOCK:
             self._check_zones(node)
