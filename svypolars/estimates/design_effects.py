@@ -52,6 +52,10 @@ def design_effects(solved: Solved, error: Array, deff: Deff) -> Array:
             value, multiples = measure.shared
             cross, alone = solved.totals([when(target.member, value * other) for other in (measure.influence, value)]).T
             spread[:, place] += 2 * multiples * cross + multiples**2 * alone.sum()
+    for place, (statistic, measure) in enumerate(zip(solved.statistics, solved.measures, strict=True)):
+        if statistic.grows:  # A constant differs from its own mean by rounding alone.
+            noise = ratio(np.square(1e-13 * measure.estimate), weight[:, place])
+            spread[:, place] = np.where(spread[:, place] <= noise, 0.0, spread[:, place])
     unsampled = weight
     relative = solved.survey.sample.structure.relative_weights and not solved.survey.weights.has_known_size
     if deff is True and not relative:
