@@ -1,5 +1,7 @@
 -- The checks and the PSU totals that the estimates share.
 
+-- {% macro define_design() %}
+
 -- Whether an optional argument was left out, as against a column that holds nulls.
 CREATE OR REPLACE MACRO svy_private_absent(svy_value) AS typeof(svy_value) = typeof(NULL);
 
@@ -49,13 +51,15 @@ CREATE OR REPLACE MACRO svy_private_unquoted(svy_table, svy_stratum, svy_psu, sv
     WHERE svy_place <= 2 OR list_contains(list_transform(svy_columns, lambda svy_name: lower(svy_name)), lower(svy_text))
 );
 
--- One scan of the table. A row for each PSU, group and level: with the stratum's sampled (k) and population
--- (size) counts of PSUs, the members' count n, and their weighted sums of 1, y, x and xy.
--- `inside` tells whether the domain has any row there. Rows outside it still count their PSU.
-CREATE OR REPLACE MACRO svy_private_cells(
+-- The table's checked rows. `svy_inside` marks those of the domain, and `svy_share` is the weight of its members:
+-- the rows that have a category, a y and an x.
+CREATE OR REPLACE MACRO svy_private_rows(
     svy_table, svy_w, svy_stratum, svy_psu, svy_population, svy_group, svy_domain, svy_category, svy_y, svy_x
 ) AS TABLE
-    WITH svy_rows AS (
+    SELECT *, svy_wanted AND svy_weight > 0 AS svy_inside,
+        CASE WHEN svy_inside AND svy_a IS NOT NULL AND svy_b IS NOT NULL AND svy_l IS NOT NULL
+             THEN svy_weight END AS svy_share
+    FROM (
         SELECT
             CASE WHEN svy_private_absent(svy_stratum) OR svy_private_known(svy_stratum) THEN svy_stratum
                  ELSE error('A stratum is null or NaN. Every row needs one.') END AS svy_h,
@@ -70,17 +74,20 @@ CREATE OR REPLACE MACRO svy_private_cells(
             svy_private_number(svy_y) AS svy_a, svy_private_number(svy_x) AS svy_b
         FROM svy_private_table(svy_table)
         WHERE svy_private_unquoted(svy_table, svy_stratum, svy_psu, svy_group, svy_category)
-    ), svy_sums AS MATERIALIZED (
+    );
+
+-- From such rows, a cell for each PSU, group and level: with the stratum's sampled (k) and population (size) counts
+-- of PSUs, the policy for lonely PSUs, the members' count n, and their weighted sums of 1, y, x and xy.
+-- `inside` tells whether the domain has any row there. Rows outside it still count their PSU.
+CREATE OR REPLACE MACRO svy_private_sums(svy_table, svy_lonely) AS TABLE
+    WITH svy_sums AS MATERIALIZED (
         SELECT {'h': svy_h} AS stratum, {'i': svy_i, 'row': svy_row} AS psu, svy_g AS grp, svy_l AS level,
             min(svy_size) AS least_size, max(svy_size) AS most_size, bool_or(svy_inside) AS inside,
             count(svy_share) AS n, coalesce(fsum(svy_share), 0) AS sum_w,
             svy_private_finite(coalesce(fsum(svy_share * svy_a), 0)) AS sum_y,
             svy_private_finite(coalesce(fsum(svy_share * svy_b), 0)) AS sum_x,
             coalesce(fsum(svy_share * svy_a * svy_b), 0) AS sum_xy
-        FROM (SELECT *, svy_wanted AND svy_weight > 0 AS svy_inside,
-                  CASE WHEN svy_inside AND svy_a IS NOT NULL AND svy_b IS NOT NULL AND svy_l IS NOT NULL
-                       THEN svy_weight END AS svy_share
-              FROM svy_rows)
+        FROM query_table(svy_table)
         GROUP BY svy_h, svy_i, svy_row, svy_g, svy_l
     ), svy_strata AS (
         SELECT stratum, count(DISTINCT psu) AS k,
@@ -93,50 +100,101 @@ CREATE OR REPLACE MACRO svy_private_cells(
                  ELSE min(least_size) END AS size
         FROM svy_sums GROUP BY stratum
     )
-    SELECT * EXCLUDE (least_size, most_size), (SELECT sum(size) FROM svy_strata) AS all_psus
+    SELECT * EXCLUDE (least_size, most_size), (SELECT sum(size) FROM svy_strata) AS all_psus,
+        CASE WHEN svy_lonely::VARCHAR = 'average' AND (SELECT bool_and(k = 1 AND size > 1) FROM svy_strata)
+             THEN error('Every stratum has only one PSU, so lonely_psu := ''average'' has nothing to average.')
+             WHEN svy_lonely::VARCHAR IN ('fail', 'certainty', 'adjust', 'average') THEN svy_lonely::VARCHAR
+             ELSE error('lonely_psu must be fail, certainty, adjust or average.') END AS policy
     FROM svy_sums JOIN svy_strata USING (stratum);
 
--- The variances of a total, from a table of cells in which t is each PSU's part of it. With T a stratum's total,
--- V = k/(k - 1) sum (t - T/k)^2 over all its PSUs, those without a row counting as 0.
+-- The cells, from one scan of the table.
+CREATE OR REPLACE MACRO svy_private_cells(
+    svy_table, svy_w, svy_stratum, svy_psu, svy_population, svy_group, svy_domain, svy_category, svy_y, svy_x, svy_lonely
+) AS TABLE
+    WITH svy_rows AS (
+        FROM svy_private_rows(
+            svy_table, svy_w, svy_stratum, svy_psu, svy_population, svy_group, svy_domain, svy_category, svy_y, svy_x)
+    )
+    FROM svy_private_sums('svy_rows', svy_lonely);
+
+-- From cells, each PSU's totals for every level of the domain: that of y in the level, and that of x in all levels.
+CREATE OR REPLACE MACRO svy_private_by_level(svy_table) AS TABLE
+    SELECT stratum, psu, grp, every.level, k, size, all_psus, policy, bool_or(inside) AS inside, sum(n) AS n,
+        sum(CASE WHEN cell.level = every.level THEN sum_y ELSE 0 END) AS top, sum(sum_x) AS bottom
+    FROM query_table(svy_table) cell LEFT JOIN (SELECT DISTINCT level FROM query_table(svy_table) WHERE n > 0) every ON true
+    GROUP BY ALL;
+
+-- Each stratum's part v of a total's variance, from cells in which t is each PSU's part of the total. With T a
+-- stratum's total, v = k/(k - 1) sum (t - T/k)^2 over all its PSUs, those without a row counting as 0.
+-- A policy for lonely PSUs puts stretch (t - centre) in the place of t, and a lonely stratum's v is the square of that.
+-- The policy 'applied' is for cells in which that was done. `unknown` marks a domain with no variance to average.
+CREATE OR REPLACE MACRO svy_private_strata(svy_table) AS TABLE
+    WITH svy_by_stratum AS (
+        SELECT grp, level, stratum, k, size, all_psus, policy, sum(n) AS n, count(*) FILTER (n > 0) AS psus,
+            sum(t) AS total, sum(t * t) AS squares, k = 1 AND size > 1 AND sum(n) > 0 AS lonely,
+            count(*) * var_pop(t) + (1e0 / count(*) - 1e0 / k) * total * total AS scatter
+        FROM query_table(svy_table)
+        GROUP BY grp, level, stratum, k, size, all_psus, policy
+    ), svy_by_policy AS (
+        SELECT *, count(*) FILTER (psus > 0 AND NOT lonely) OVER svy_whole AS not_lonely,
+            policy = 'average' AND lonely AND not_lonely = 0 AS unknown,
+            CASE WHEN lonely AND policy = 'fail'
+                 THEN error(concat('There is only one PSU in stratum ', stratum.h::VARCHAR, ', so its variance cannot be ',
+                                   'estimated. Choose lonely_psu := ''certainty'', ''adjust'' or ''average'', or merge ',
+                                   'strata. To analyse a subgroup, pass domain := instead of filtering.'))
+                 WHEN lonely THEN (policy IN ('adjust', 'applied'))::DOUBLE
+                 WHEN policy = 'average' THEN sqrt(1 + count(*) FILTER (lonely) OVER svy_whole / greatest(not_lonely, 1e0))
+                 ELSE 1 END AS stretch,
+            CASE WHEN lonely AND policy = 'adjust'
+                 THEN sum(total) OVER svy_whole / sum(k) FILTER (psus > 0) OVER svy_whole ELSE 0 END AS centre
+        FROM svy_by_stratum
+        WINDOW svy_whole AS (PARTITION BY grp, level)
+    )
+    SELECT *, stretch * stretch * CASE WHEN k > 1 THEN k / (k - 1e0) * scatter
+                                       WHEN lonely THEN (total - centre) * (total - centre) ELSE 0 END AS v
+    FROM svy_by_policy;
+
+-- The variances of a total, from the same cells.
 -- The superpopulation forms are equations 2.11 and 3.2 of Graubard and Korn (2002), for t that total 0.
 CREATE OR REPLACE MACRO svy_private_variances(svy_table) AS TABLE
-    WITH svy_by_stratum AS (
-        SELECT grp, level, k, size, all_psus, sum(n) AS n, count(*) FILTER (n > 0) AS psus,
-            sum(t) AS total, sum(t * t) AS squares,
-            CASE WHEN all_psus > 1 THEN all_psus - 1 ELSE 'nan'::DOUBLE END AS other_psus,
-            CASE WHEN k > 1 THEN k / (k - 1e0) * (count(*) * var_pop(t) + (1e0 / count(*) - 1e0 / k) * total * total)
-                 WHEN size > 1 AND sum(n) > 0
-                 THEN error(concat('There is only one PSU in stratum ', stratum.h::VARCHAR, ', so its variance cannot be ',
-                                   'estimated. Merge strata; to analyse a subgroup, pass domain := instead of filtering.'))
-                 ELSE 0 END AS v
-        FROM query_table(svy_table)
-        GROUP BY grp, level, stratum, k, size, all_psus
-    )
     SELECT grp, level, sum(n) AS n, sum(psus) AS psus, sum(psus) - count(*) FILTER (psus > 0) AS df,
-        sum((1 - k / size) * v) AS variance,
+        CASE WHEN NOT bool_or(unknown) THEN sum((1 - k / size) * v) END AS variance,
         sum(psus) - count(DISTINCT CASE WHEN size = k THEN 0 ELSE place END) FILTER (psus > 0) AS model_df,
         sum((1 - (all_psus - size) / (size * other_psus)) * v
             + all_psus / other_psus * total * total / size) AS of_rows,
         sum((1 - k / size) * v + all_psus / other_psus * k / size * squares) AS of_clusters
-    FROM (SELECT *, row_number() OVER () AS place FROM svy_by_stratum)
+    FROM (SELECT *, row_number() OVER () AS place,
+              CASE WHEN all_psus > 1 THEN all_psus - 1 ELSE 'nan'::DOUBLE END AS other_psus
+          FROM svy_private_strata(svy_table))
     GROUP BY grp, level;
 
--- A total, or the ratio of two, for each group and level that has rows in the domain. The cells have the PSUs'
--- totals as `top` and `bottom`. Without groups there is always a row.
-CREATE OR REPLACE MACRO svy_private_linearized(svy_table, svy_is_total, svy_ungrouped) AS TABLE
-    WITH svy_parts AS (
+-- Each PSU's influence t on a total, or on the ratio of two, for each group and level that has rows in the domain.
+-- The cells have the PSUs' totals as `top` and `bottom`. Without groups there is always a cell.
+CREATE OR REPLACE MACRO svy_private_influences(svy_table, svy_is_total, svy_ungrouped) AS TABLE
+    SELECT *, numerator / divisor AS estimate,
+        CASE WHEN svy_is_total THEN top ELSE (top - estimate * bottom) / divisor END AS t
+    FROM (
         SELECT *, sum(top) OVER svy_whole AS numerator,
             CASE WHEN svy_is_total THEN 1 ELSE nullif(sum(bottom) OVER svy_whole, 0) END AS divisor
         FROM query_table(svy_table)
         WHERE inside OR svy_ungrouped
         WINDOW svy_whole AS (PARTITION BY grp, level)
-    ), svy_influences AS (
-        SELECT *, numerator / divisor AS estimate,
-            CASE WHEN svy_is_total THEN top ELSE (top - estimate * bottom) / divisor END AS t
-        FROM svy_parts
-    )
-    -- A ratio within one PSU cannot vary when PSUs are weighted otherwise.
-    SELECT a.* REPLACE (CASE WHEN svy_is_total OR psus > 1 THEN variance END AS variance), b.estimate
-    FROM svy_private_variances('svy_influences') a
-    JOIN (SELECT grp, level, any_value(estimate) AS estimate FROM svy_influences GROUP BY ALL) b
+    );
+
+-- The estimates and their variances, from those influences.
+-- A ratio within one PSU cannot vary when PSUs are weighted otherwise.
+CREATE OR REPLACE MACRO svy_private_estimates(svy_table, svy_is_total) AS TABLE
+    SELECT a.* REPLACE (CASE WHEN svy_is_total OR psus > 1 THEN variance END AS variance), b.estimate, b.divisor
+    FROM svy_private_variances(svy_table) a
+    JOIN (SELECT grp, level, any_value(estimate) AS estimate, any_value(divisor) AS divisor
+          FROM query_table(svy_table) GROUP BY ALL) b
         ON a.grp IS NOT DISTINCT FROM b.grp AND a.level IS NOT DISTINCT FROM b.level;
+
+CREATE OR REPLACE MACRO svy_private_linearized(svy_table, svy_is_total, svy_ungrouped) AS TABLE
+    WITH svy_influences AS (FROM svy_private_influences(svy_table, svy_is_total, svy_ungrouped))
+    FROM svy_private_estimates('svy_influences', svy_is_total);
+
+CREATE OR REPLACE MACRO svy_private_ungrouped(svy_table, svy_group) AS
+    (SELECT svy_private_absent(svy_group) FROM query_table(svy_table) LIMIT 1);
+
+-- {% endmacro %}

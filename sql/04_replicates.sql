@@ -5,6 +5,8 @@
 -- `replicates` is a regular expression or a list of names. The other arguments are those of sv.replicate_design,
 -- except that `scale` may be a list.
 
+-- {% macro define_replicates() %}
+
 -- Each replicate's multiplier, by its position.
 CREATE OR REPLACE MACRO svy_private_multipliers(svy_table, svy_w, svy_columns, svy_method, svy_rho, svy_scale) AS TABLE
     WITH svy_names AS (
@@ -158,3 +160,5 @@ CREATE OR REPLACE MACRO svy_replicate_proportion(
         FROM svy_private_replicate_shares(tbl, y, w, replicates, method, rho, scale, factors, center, df, grp, domain)
     )
     FROM svy_private_result('svy_found', 'proportion', svy_private_name(tbl, y), confidence);
+
+-- {% endmacro %}

@@ -3,8 +3,10 @@
 --
 --   FROM svy_score_test('people', y, x, w, stratum, psu);
 
+-- {% macro define_score_test() %}
+
 CREATE OR REPLACE MACRO svy_private_score(
-    svy_table, svy_y, svy_x, svy_w, svy_stratum, svy_psu, svy_group, svy_domain, svy_population
+    svy_table, svy_y, svy_x, svy_w, svy_stratum, svy_psu, svy_group, svy_domain, svy_population, svy_lonely
 ) AS TABLE
     WITH svy_centres AS (
         SELECT *, sum(sum_y) OVER svy_whole / nullif(sum(sum_w) OVER svy_whole, 0) AS p,
@@ -13,7 +15,7 @@ CREATE OR REPLACE MACRO svy_private_score(
             svy_table, svy_w, svy_stratum, svy_psu, svy_population, svy_group, svy_domain, 1,
             CASE WHEN svy_domain AND svy_w::DOUBLE > 0 AND svy_private_number(svy_y) NOT IN (0, 1)
                  THEN error('The response must be 0 or 1, or Boolean.') ELSE svy_y END,
-            svy_x)
+            svy_x, svy_lonely)
         WHERE inside
         WINDOW svy_whole AS (PARTITION BY grp)
     ), svy_scores AS (
@@ -33,6 +35,8 @@ CREATE OR REPLACE MACRO svy_private_score(
     ORDER BY grp ASC NULLS LAST;
 
 CREATE OR REPLACE MACRO svy_score_test(
-    tbl, y, x, w, stratum := NULL, psu := NULL, grp := NULL, domain := true, population := NULL
+    tbl, y, x, w, stratum := NULL, psu := NULL, grp := NULL, domain := true, population := NULL, lonely_psu := 'fail'
 ) AS TABLE
-    FROM svy_private_score(tbl, y, x, w, stratum, psu, grp, domain, population);
+    FROM svy_private_score(tbl, y, x, w, stratum, psu, grp, domain, population, lonely_psu);
+
+-- {% endmacro %}
