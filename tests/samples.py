@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+import pytest
 from polars.testing import assert_frame_equal
 from scipy import special
 
@@ -49,6 +50,16 @@ def with_replicates(frame, count=12, seed=1):
 
 def replicated(data, **changes):
     return sv.replicate_design(data, **{"weights": "w", "replicates": r"^r\d+$", "method": "sdr"} | changes)
+
+
+def long_if(condition):
+    """The marks of a case that is left to the long run if the condition holds."""
+    return [pytest.mark.long] if condition else []
+
+
+def short_and_long(short, long):
+    """The sizes of a test: one for every run, and one for the long run."""
+    return [short, pytest.param(long, marks=pytest.mark.long)]
 
 
 def same(left, right, rtol=1e-8):

@@ -1,6 +1,7 @@
 """Imports point down the list in docs/development.md, and never in a circle."""
 
 import ast
+import functools
 import graphlib
 import re
 
@@ -9,8 +10,13 @@ from tests.samples import ROOT
 PACKAGE = ROOT / "svypolars"
 
 
+@functools.cache
 def imports():
     """What each module imports when it is loaded or run."""
+    return list(read_imports())
+
+
+def read_imports():
     names = {".".join(path.relative_to(PACKAGE).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
     for name, path in names.items():
         nodes = [

@@ -13,7 +13,7 @@ import pytest
 import svypolars as sv
 from svypolars.cli.analyses import METHODS
 from svypolars.cli.jobs import job_of, parse_job
-from tests.samples import ROOT, design, same
+from tests.samples import ROOT, design, same, short_and_long
 
 EVERY_METHOD = Path(__file__).with_name("every_method.toml").read_text()
 LATER = {
@@ -278,10 +278,11 @@ def test_any_text_gives_a_job_or_a_survey_error():
     assert outcomes == {"Job", "error"}
 
 
-def test_any_value_under_any_key_gives_a_job_or_a_survey_error():
+@pytest.mark.parametrize("trials", short_and_long(300, 1_500))
+def test_any_value_under_any_key_gives_a_job_or_a_survey_error(trials):
     rng, outcomes, document = random.Random(1), set(), tomllib.loads(EVERY_METHOD)
     values = ["", "~nobody/a.csv", "\0", "glm", -1, 10**30, float("nan"), True, [], [[]], [1, "a"], {}, {"a": {}}, [{}]]
-    for _ in range(1500):
+    for _ in range(trials):
         part = changed = copy.deepcopy(document)
         while True:
             key = rng.choice([*part] if isinstance(part, dict) else range(len(part)))

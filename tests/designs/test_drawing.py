@@ -25,6 +25,7 @@ def rows_of(d):
     return small_table(d.frame()).sort("person")
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", SCHEMES)
 def test_a_seed_gives_exactly_n_units_whatever_the_order(on, name):
     scheme = SCHEMES[name]
@@ -39,8 +40,15 @@ def test_a_seed_gives_exactly_n_units_whatever_the_order(on, name):
 
 @pytest.mark.parametrize("name", SCHEMES)
 def test_units_are_drawn_as_often_as_their_weights_say(name):
+    """Each of many copies of the frame has its own strata, and is allotted what the frame alone is."""
     runs, arguments = 150, SCHEMES[name]
-    drawn = pl.concat(rows_of(sv.draw(ROWS, **arguments, seed=seed)) for seed in range(runs))
+    stratum = pl.col(arguments["strata"]) if "strata" in arguments else pl.lit("all")
+    units = pl.n_unique(arguments.get("psu", "person"))
+    taken = rows_of(sv.draw(ROWS, **arguments, seed=0)).group_by(stratum).agg(units).rows()
+    copies = ROWS.join(pl.DataFrame({"copy": range(runs)}), how="cross")
+    copies = copies.with_columns(part=pl.format("{} {}", "copy", stratum))
+    n = {f"{copy} {label}": count for copy in range(runs) for label, count in taken}
+    drawn = rows_of(sv.draw(copies, n, "part", arguments.get("psu"), size=arguments.get("size"), seed=0))
     found = drawn.group_by("person").agg(count=pl.len(), chance=1 / pl.first("draw_weight"))
     count, chance = found.filter(pl.col("chance") > 0.1).select("count", "chance").to_numpy().T
     assert (count[chance == 1] == runs).all()
@@ -67,6 +75,7 @@ def test_allocations(on):
     assert allocate(20, np.array([100.0, 1, 5, 0]), np.array([6, 50, 50, 9])).tolist() == [6, 2, 10, 2]
 
 
+@pytest.mark.sampled(1)
 def test_rows_that_are_alike_are_drawn_one_by_one(on):
     rows = pl.DataFrame({"y": [0] * 70 + [1] * 7})
     cases = [small_table(sv.draw(on(rows), 10, seed=seed).frame())["y"] for seed in range(30)]
@@ -109,6 +118,7 @@ def test_neymans_allocation_of_psus_goes_by_the_spread_of_their_totals(on):
     close(spreads, [np.std(sizes, ddof=1) for sizes in totals.values()])
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("scheme", [{}, {"size": "size"}, {"size": "size", "strata": "h"}])
 def test_equal_rows_do_not_stratify_a_draw(on, scheme):
     place = np.arange(1200)

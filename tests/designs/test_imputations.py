@@ -70,6 +70,7 @@ CALLS = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("chain", CHAINS)
 @pytest.mark.parametrize("name", CALLS)
 def test_pooling_is_rubins_rules_on_each_imputations_whole_analysis(chain, name):
@@ -79,6 +80,7 @@ def test_pooling_is_rubins_rules_on_each_imputations_whole_analysis(chain, name)
         close(CALLS[name](steps(d)).select("estimate", "std_error", "df", "fmi"), expected, 2e-6)
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("name", ["imputed groups", "gini", "fit"])
 def test_engines_agree(on, name):
     expected = CALLS[name](adjusted(wide(make=replicated)))
@@ -190,6 +192,7 @@ def test_expressions_of_whole_columns_stay_within_an_imputation():
         close(table["estimate"], np.mean([own["y"].max() for own in COPIES]))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("chain", [lambda d: d, lambda d: d.poststratify("k", {1: 3000, 2: 3300}).to_replicates()])
 def test_stacked_imputations_may_have_their_own_weights(on, chain):
     copies = [own.with_columns(pl.col("w") * (1 + 0.3 * j * pl.col("b")), copy=j) for j, own in enumerate(COPIES)]
@@ -262,6 +265,7 @@ def test_what_is_refused(on, call, message):
         assert not thread.is_alive()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", missing.DESIGNS)
 def test_a_short_study_is_near_its_level(name):
     found = missing.simulate((name, 20))

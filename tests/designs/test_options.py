@@ -1,6 +1,7 @@
 """Every option, and every part of a design, is honoured by every method, or is refused or warned of by name."""
 
 import datetime
+import functools
 import inspect
 import re
 import typing
@@ -133,9 +134,10 @@ PARTS = {
     "standard": lambda: design(ROWS).standardize("e", {0: 1, 1: 1, 2: 1, 3: 9}),
     "pooled strata": lambda: design(ROWS).pool_strata([0, 1, 2]),
 }
+PLAIN = functools.partial(design, ROWS)
 PAIRS = {
-    **{name: (part, lambda: design(ROWS)) for name, part in PARTS.items()},
-    "groups": (lambda: design(ROWS).group_by(early=pl.col("h") < 5), lambda: design(ROWS)),
+    **{name: (part, PLAIN) for name, part in PARTS.items()},
+    "groups": (lambda: design(ROWS).group_by(early=pl.col("h") < 5), PLAIN),
     "later stages": (
         lambda: design(ROWS, psu=["c", "e"], population=[3, 5]).with_variance("design"),
         lambda: design(ROWS, population=3).with_variance("design"),
@@ -158,17 +160,24 @@ NO_BEARING = {
 }
 
 
+@functools.cache
+def plain_errors(name, make):
+    return errors(run(METHODS[name], make()))
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("third", range(3))
 @pytest.mark.parametrize("part", PAIRS)
-def test_no_method_ignores_a_part_of_the_design_in_silence(part):
-    ignored, (changed, plain) = [], (make() for make in PAIRS[part])
-    for name, code in METHODS.items():
+def test_no_method_ignores_a_part_of_the_design_in_silence(part, third):
+    ignored, changed = [], PAIRS[part][0]()
+    for name in [*METHODS][third::3]:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             try:
-                found = errors(run(code, changed))
+                given = errors(run(METHODS[name], changed))
             except (sv.SurveyError, sv.SurveyWarning):
                 continue
-        if (part, name) not in NO_BEARING and found == errors(run(code, plain)):
+        if (part, name) not in NO_BEARING and given == plain_errors(name, PAIRS[part][1]):
             ignored.append(name)
     assert not ignored
 

@@ -53,6 +53,7 @@ RESULTS = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", RESULTS)
 def test_a_restored_result_answers_as_before(on, name):
     make, ask = RESULTS[name]

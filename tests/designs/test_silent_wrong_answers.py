@@ -76,6 +76,7 @@ def inference(data, **changes):
     return np.concatenate([errors, *(test.tidy()["statistic"] for test in tests)])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("psu", ["c", None])
 @pytest.mark.parametrize(
     "change", [pl.col("w") * 1e6, pl.col("w") * 1e-6, pl.col("x") * 1e6, pl.col("y") + 1e9], ids=str
@@ -125,9 +126,10 @@ def test_a_level_absent_from_a_group_or_a_replicate_is_joined_by_key(on, people)
 NAMES = ["n", "df", "level", "estimate", 'a"b; --', "^x$", "Größe", "*", "it's {a} `b`", "key_0", "value_0"]
 
 
-@pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("role", ["w", "h", "c", "y", "g"])
-def test_awkward_names_work_in_every_role(on, people, name, role):
+@pytest.mark.parametrize("first", range(len(NAMES)), ids=NAMES)
+def test_awkward_names_work_in_every_role(on, people, first):
+    """Five names in turn take the five roles."""
+
     def results(data, names):
         d = sv.design(data, weights=names["w"], strata=names["h"], psu=names["c"])
         y, g = ("`" + names[key].replace("`", "``") + "`" for key in "yg")
@@ -135,10 +137,10 @@ def test_awkward_names_work_in_every_role(on, people, name, role):
         tables = adjusted.agg(sv.mean(names["y"]), sv.quantile(names["y"])), d.glm(f"{y} ~ {g}").tidy()
         return np.concatenate([table["std_error"] for table in tables])
 
-    plain = {key: key for key in "whcyg"}
-    renamed = people.clone()
-    renamed.columns = [name if column == role else column for column in people.columns]
-    close(results(on(renamed), plain | {role: name}), results(people, plain))
+    plain, renamed = {key: key for key in "whcyg"}, people.clone()
+    names = dict(zip(plain, (2 * NAMES)[first:], strict=False))
+    renamed.columns = [names.get(column, column) for column in people.columns]
+    close(results(on(renamed), names), results(people, plain))
 
 
 def test_values_stay_text(on, people):

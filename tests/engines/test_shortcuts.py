@@ -54,26 +54,29 @@ def passes(caplog, work):
     return [message[6:] for message in caplog.messages if message.startswith("pass: ")]
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("kind", DESIGNS)
-def test_cells_and_kept_columns_change_no_result(kind, monkeypatch):
-    def results(data):
-        return [method(DESIGNS[kind](data)) for method in METHODS.values()]
+def test_cells_and_kept_columns_change_no_result(kind, method, monkeypatch):
+    def result(data):
+        return METHODS[method](DESIGNS[kind](data))
 
     def joined(left, right, keys, ordered, join=unstable.joined):
         """A join that need not keep the rows' order mostly does, which would hide any reliance on it."""
         return join(left, right, keys, True) if ordered else join(left, right, keys, True).reverse()
 
     monkeypatch.setattr(unstable, "joined", joined)
+    monkeypatch.setattr(pl, "thread_pool_size", lambda: 2)
     with duckdb.connect() as connection:
         others = [connection.from_arrow(ROWS.to_arrow())] if kind in ("filtered", "supplied") else []
-        quick = [results(data) for data in (ROWS, ROWS.lazy(), *others)]
+        quick = [result(data) for data in (ROWS, ROWS.lazy(), *others)]
     monkeypatch.setattr(cells, "_LEAST_ROWS", np.inf)
     monkeypatch.setattr(polars_engine, "_SMALL_ROWS", np.inf)
     monkeypatch.setattr(keeping, "COLUMN_BYTES", 0)
-    for plain, *found in zip(results(ROWS.lazy()), *quick, strict=True):
-        for own in found:
-            same(own, plain, 1e-6)
+    plain = result(ROWS.lazy())
+    for table in quick:
+        same(table, plain, 1e-6)
 
 
 @pytest.fixture
@@ -95,6 +98,7 @@ def scattered_file(tmp_path, monkeypatch):
     assert max(parts) > 2
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.filterwarnings("ignore:Dropped")
 @pytest.mark.parametrize("kind", DESIGNS)
 def test_sums_made_in_parts_change_no_result(kind, scattered_file):
@@ -211,7 +215,8 @@ def test_a_design_sees_its_file_change_between_calls(tmp_path):
     close(d.mean("y")["estimate"], before.tidy()["estimate"] + 1)
 
 
-def test_fits_on_several_threads_agree_and_leave_blas_as_it_was():
+def test_fits_on_several_threads_agree_and_leave_blas_as_it_was(monkeypatch):
+    monkeypatch.setattr(pl, "thread_pool_size", lambda: 2)
     rows, before = pl.concat([ROWS] * 13), threadpoolctl.threadpool_info()
     with ThreadPoolExecutor(3) as pool:
         first, *rest = pool.map(lambda _: design(rows).glm("m ~ x + z", family="poisson").tidy(), range(3))

@@ -23,6 +23,7 @@ def test_a_parquet_scan(tmp_path, name):
     same(METHODS[name](pl.scan_parquet(tmp_path / "rows.parquet")), METHODS[name](ROWS), 1e-7)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("read_only", [True, False])
 def test_a_database_is_left_as_it_was_found(tmp_path, read_only):
     with duckdb.connect(path := tmp_path / "rows.duckdb") as connection:

@@ -14,7 +14,7 @@ from tests.expressions.random_sql import POSITIONS, SLICES, TABLE, expressions
 from tests.expressions.test_long_sql import LONG
 from tests.expressions.test_long_sql import ROWS as SHORT_ROWS
 from tests.expressions.test_subset import check_against_duckdb, check_alike, computed
-from tests.samples import design, same
+from tests.samples import design, long_if, same, short_and_long
 
 sql = pytest.importorskip("pyspark.sql", reason="the extra 'spark' is not installed")
 pytestmark = pytest.mark.skipif(shutil.which("java") is None, reason="Spark needs Java, which is not installed")
@@ -34,6 +34,9 @@ def frame():
         "spark.ui.enabled": False,
         "spark.ui.showConsoleProgress": False,
         "spark.sql.shuffle.partitions": 2,
+        # On a few rows, planning each stage anew and compiling for a long run take longer than the queries.
+        "spark.sql.adaptive.enabled": False,
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC",
     }
     with sql.SparkSession.builder.master("local[2]").config(map=settings).getOrCreate() as session:
         yield session.createDataFrame(ROWS.to_arrow(compat_level=pl.CompatLevel.oldest())).repartition(2).cache()
@@ -62,7 +65,13 @@ def configured(session, settings):
             session.conf.unset(name)
 
 
-@pytest.mark.parametrize("name", METHODS)
+# These ask Spark for no kind of pass that the others do not.
+ALIKE = {"superpopulation", "poststratified jackknife", "order", "order on replicates", "margins", "refits"}
+ALIKE |= {"table test", "likelihood", "semiparametric", "imputations", "second phase", "drawn PSUs", "ordinal"}
+ALIKE |= {"multinomial", "own equations", "survival"}
+
+
+@pytest.mark.parametrize("name", [pytest.param(name, marks=long_if(name in ALIKE)) for name in METHODS])
 def test_spark_agrees_with_polars(frame, name):
     same(METHODS[name](frame), METHODS[name](ROWS), 1e-7)
 
@@ -88,9 +97,10 @@ def test_bad_input_is_a_survey_error(frame):
 
 
 @pytest.mark.filterwarnings("ignore:In .*, :svypolars.SurveyWarning")
+@pytest.mark.parametrize("count", short_and_long(25, 80))
 @pytest.mark.parametrize("ansi", ["true", "false"])
-def test_random_expressions_mean_the_same_on_spark(frame, ansi):
-    session, texts = frame.sparkSession, expressions(80, int(ansi == "true"))
+def test_random_expressions_mean_the_same_on_spark(frame, ansi, count):
+    session, texts = frame.sparkSession, expressions(count, int(ansi == "true"))
     rows = session.createDataFrame(
         TABLE.with_columns(pl.col("t").cast(pl.String)).to_arrow(compat_level=pl.CompatLevel.oldest())
     )

@@ -13,6 +13,7 @@ NUMBERS = ["estimate", "std_error"]
 VARIANCES = [lambda d: d, lambda d: d.poststratify("k", {1: 9, 2: 5}).filter(sv.sql("v > -1")).to_replicates("fay")]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("variance", VARIANCES)
 def test_margins_of_a_saturated_model_are_the_groups_means(on, people, variance):
     d = variance(design(on(people)))
@@ -149,6 +150,14 @@ def test_a_bad_request(people, call, message):
         call(design(people))
 
 
+def test_a_semiparametric_fit_s_overall_margin_has_the_error_of_the_population_s_share():
+    rng = np.random.default_rng(0)
+    population = study.binary(rng, 20_000)[0]
+    margin = study.sampled(rng, population, pl.col("y"), 2_000).semiparametric("y ~ x + s").margins({}).tidy()
+    close(margin["std_error"], population["y"].std() / np.sqrt(population.height), 0.1)
+
+
+@pytest.mark.long
 def test_a_semiparametric_fit_s_margins_have_honest_errors():
     """The overall margin is nearly the population's share of cases, so there the covariances matter most."""
     rng, found = np.random.default_rng(0), []

@@ -25,6 +25,7 @@ def without_events(people, label):
     return rows.with_columns(pl.col("b", "m") * ~RARE, rare=RARE)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", FITS)
 @pytest.mark.parametrize("variance", [lambda d: d, lambda d: d.to_replicates("fay")], ids=["linearized", "replicated"])
 def test_a_level_without_events_leaves_the_fit_of_the_other_rows(people, name, variance):

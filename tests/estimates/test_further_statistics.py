@@ -41,6 +41,7 @@ def test_every_group_has_the_whole_domain_s_poverty_line():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("replicated", [False, True])
 def test_the_poverty_rate_and_share_ratio_have_honest_errors(replicated):
     """One group is poorer, and the line's own error is a large part of its rate's."""

@@ -41,6 +41,7 @@ def adjusted(d, seed):
     return d.to_replicates("jackknife") if seed % 4 == 2 else d
 
 
+@pytest.mark.sampled(3)
 def test_the_engines_agree(seed):
     rows, arguments = random_design(seed)
     tables = []
@@ -53,6 +54,7 @@ def test_the_engines_agree(seed):
             same(left, right, 1e-7)
 
 
+@pytest.mark.sampled(4)
 def test_a_group_equals_the_same_filter(seed):
     rows, arguments = random_design(seed)
     d = adjusted(design(rows, **arguments), seed)

@@ -18,6 +18,7 @@ def test_a_standardized_mean_is_a_contrast_of_the_classes(on, people):
         same(*(table.select("estimate", "std_error") for table in (own.mean("y"), expected)))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("variance", VARIANCES)
 def test_groups_filters_tables_and_tests_agree(on, people, variance):
     d, columns = variance(design(on(people))).standardize("g", STANDARD), ["estimate", "std_error", "df", "n"]
@@ -33,6 +34,7 @@ def test_a_standardized_median_uses_the_standard_s_weights(people):
     close(design(people).standardize("g", STANDARD).median("y")["estimate"], design(rows).median("y")["estimate"])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("variance", VARIANCES)
 def test_a_group_that_lacks_a_class_is_null(on, people, variance):
     d = variance(design(on(people))).filter(sv.sql("k = 1 OR g <> 'c'")).standardize("g", STANDARD)

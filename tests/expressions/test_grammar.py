@@ -23,6 +23,7 @@ def expression(rng, depth):
     return expression(rng, depth - 1) + rng.choice([*"+++-**::/^<&|,", "=="]) + expression(rng, depth - 1)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.filterwarnings("ignore::svypolars.SurveyWarning")
 @pytest.mark.parametrize("seed", range(3))
 def test_any_text_gives_a_fit_or_a_survey_error(on, people, seed):

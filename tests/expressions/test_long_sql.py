@@ -47,6 +47,7 @@ def values_of(data, text):
     return small_table(d.frame()).sort("k")["z"].to_list()
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore:.*round takes a half")
 @pytest.mark.parametrize("name", LONG)
 def test_a_long_expression_means_what_a_short_one_does(on, name):

@@ -11,6 +11,7 @@ import svypolars as sv
 from svypolars.engines.choice import engine_for, small_table
 from svypolars.expressions.subset import everyday
 from tests.expressions.random_sql import POSITIONS, SLICES, TABLE, expressions
+from tests.samples import short_and_long
 
 # These tests are of values. Those of the warnings are in test_meanings.py.
 pytestmark = pytest.mark.filterwarnings("ignore:In .*, :svypolars.SurveyWarning")
@@ -41,6 +42,7 @@ def check_against_duckdb(data, table, texts):
     check_alike(texts, computed(data, texts), expected.get_columns())
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("seed", range(4))
 def test_random_expressions_mean_what_they_do_in_duckdb(on, seed):
     check_against_duckdb(on(TABLE), TABLE, expressions(100, seed))
@@ -132,7 +134,8 @@ def test_other_text_goes_to_the_engine(on):
     assert computed(on(TABLE.filter(s="Abc")), [text])[0][0] == 2
 
 
-def test_any_text_gives_a_column_or_a_survey_error(on):
+@pytest.mark.parametrize("count", short_and_long(50, 250))
+def test_any_text_gives_a_column_or_a_survey_error(on, count):
     rng, outcomes = random.Random(0), set()
     pieces = [
         "(",
@@ -157,7 +160,7 @@ def test_any_text_gives_a_column_or_a_survey_error(on):
         "{",
     ]
     for text in [
-        *expressions(250, 5),
+        *expressions(count, 5),
         "(" * 3000 + "x" + ")" * 3000,
         "x" + " + x" * 3000,
         "round(" * 40 + "x" + ", 1)" * 40,

@@ -15,7 +15,7 @@ import pytest
 import svypolars as sv
 from svypolars.files import shapes, sources
 from svypolars.limits import group_limits
-from tests.samples import ROOT, close, design, same
+from tests.samples import ROOT, close, design, same, short_and_long
 
 HERE, PUBLIC = Path(__file__).parent, ROOT.parent / "shared/files"
 CODEBOOK = """<?xml version="1.0"?><codeBook xmlns="ddi:codebook:2_5">
@@ -80,10 +80,11 @@ def test_fixed_width_gives_the_answers_of_the_same_rows_in_memory(tmp_path, peop
 
 
 @pytest.mark.filterwarnings("ignore::svypolars.SurveyWarning")
-def test_any_codebook_gives_rows_or_a_survey_error(extract):
+@pytest.mark.parametrize("trials", short_and_long(75, 300))
+def test_any_codebook_gives_rows_or_a_survey_error(extract, trials):
     rng, outcomes = random.Random(0), set()
     pieces = ["", "-", "0", "9" * 30, "<", '"', "é", "&x;", "1e9", "</var>", "<!DOCTYPE a>", "\0", "*"]
-    for _ in range(300):
+    for _ in range(trials):
         at = rng.choice([at for at, letter in enumerate(CODEBOOK) if letter in '">']) + 1
         written(extract, CODEBOOK[:at] + rng.choice(pieces) + CODEBOOK[at + rng.randint(0, 2) :])
         try:
@@ -206,6 +207,7 @@ def test_the_memory_limit_of_a_group_above_this_one(tmp_path, group, limit):
     assert group_limits(tmp_path) == [1000]
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("seed", range(3))
 def test_a_long_file_is_typed_as_if_every_cell_were_looked_at(tmp_path, monkeypatch, recwarn, seed):
     odd = [

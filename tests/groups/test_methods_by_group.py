@@ -74,6 +74,7 @@ def test_each_group_is_its_filter(name):
             same(stacked.filter(k=k).drop("k"), table(CALLS[name](d.filter(pl.col("k") == k))), 1e-6)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", ["t_test", "wald_test", "predict", "margins"])
 def test_subtotals_are_more_groups(on, name):
     d = design(on(ROWS))

@@ -35,6 +35,7 @@ def test_a_subtotal_is_the_sum_of_its_parts_in_the_joint_covariance(on, kind):
     close(totals.contrast({"a": 1, "b": 1, "c": 1})["std_error"], totals.tidy()["std_error"][3:])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", DESIGNS)
 @pytest.mark.parametrize(
     "statistic", [sv.median("y"), sv.gini("m"), sv.proportion("b"), sv.survival("m", "b", 1)], ids=str
@@ -62,6 +63,7 @@ def test_tables_have_subtotals():
         assert "Overall" in str(table)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", DESIGNS)
 def test_qcut_cuts_at_the_domain_s_quantiles(on, kind):
     d = DESIGNS[kind](design(on(ROWS))).filter(k=1)

@@ -92,6 +92,7 @@ def test_a_logistic_weights_test_is_on_the_scale_of_the_binomial_variance():
     close(design(ROWS).weights_test("b ~ x + z + v", family="binomial").tidy("naive")["statistic"], expected, 1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("study", "name"),
     [(nulls.weights_test, "`poststratify`"), (nulls.weights_test, "`calibrate`"), (nulls.fay, "jackknife")],

@@ -36,6 +36,7 @@ def test_the_docs_show_the_stored_counts():
     assert recommendation.tables(counts) in (DOCS / "choosing-a-test.md").read_text(encoding="utf-8")
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::svypolars.SurveyWarning")
 def test_a_short_study_finds_the_chi_square_far_too_liberal_and_the_recommended_test_not():
     rows = size_and_power.run_setting((0, 0.06, "16 strata", "null"))

@@ -9,6 +9,7 @@ from tests.samples import close, clustered, design
 ROWS = clustered().with_columns(time=pl.col("m") + 1)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(("outcome", "unbounded"), [(1, np.inf), (0, -np.inf)])
 def test_a_score_interval_under_separation_has_an_infinite_estimate(outcome, unbounded):
     marked = (pl.col("b") == outcome) & (pl.col("v") > 2)

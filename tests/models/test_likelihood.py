@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import svypolars as sv
+from tests.models.test_profile_likelihood import ORACLES
 from tests.samples import close, design, same
 from tests.studies import selection as study
 
@@ -134,6 +135,7 @@ def test_the_semiparametric_score_test_is_that_of_ordinary_logistic_regression(o
     close(found, unweighted(case_control, "y ~ x").score_test("s").tidy("naive")["statistic"], 1e-5)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("change", [lambda d: d, lambda d: d.poststratify("k", {1: 9, 2: 20}).to_replicates("brr")])
 def test_the_weighted_fit_s_tests_are_the_glm_s(on, people, change):
     d, methods = change(design(on(people))).filter(sv.sql("v > -1")).group_by("k"), ["naive", "rao_scott_f"]
@@ -143,6 +145,7 @@ def test_the_weighted_fit_s_tests_are_the_glm_s(on, people, change):
     same(*(fit[2].lr_test("g").tidy(methods) for fit in fits), 1e-5)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("scheme", ["any case", "cuts, Gaussian families", "any case, count families"])
 def test_clusters_need_not_be_in_order_or_in_one_batch(on, scheme):
     populate, model, stratum, selection = study.SCHEMES[scheme]
@@ -154,13 +157,18 @@ def test_clusters_need_not_be_in_order_or_in_one_batch(on, scheme):
     same(*(each.weighted_ml(**model).score_test("x:s").tidy() for each in (d, shuffled)), 1e-5)
 
 
-@pytest.mark.parametrize("scheme", study.SCHEMES)
-def test_each_scheme_finds_the_truth_with_honest_errors(scheme):
+# The other schemes are held to their profile likelihoods exactly.
+SIZES = [(scheme, 600) for scheme in study.SCHEMES if scheme not in ORACLES]
+SIZES += [pytest.param(scheme, 3_000, marks=pytest.mark.long) for scheme in study.SCHEMES]
+
+
+@pytest.mark.parametrize(("scheme", "units"), SIZES)
+def test_each_scheme_finds_the_truth_with_honest_errors(scheme, units):
     """In one large sample the errors are a chi-square in the fit's covariance. All the schemes share a 1% test."""
     populate, model, stratum, selection = study.SCHEMES[scheme]
     rng = np.random.default_rng(0)
-    population, truth = populate(rng, 30_000)
-    fit = study.sampled(rng, population, stratum, 3_000).semiparametric(**model, selection=selection)
+    population, truth = populate(rng, 10 * units)
+    fit = study.sampled(rng, population, stratum, units).semiparametric(**model, selection=selection)
     errors, vcov = fit.coef[: len(truth)] - truth, fit.vcov[: len(truth), : len(truth)]
     tail = stats.chi2.sf(errors @ np.linalg.solve(vcov, errors), len(truth))
     assert 2 * min(tail, 1 - tail) > 0.01 / len(study.SCHEMES)

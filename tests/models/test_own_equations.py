@@ -29,6 +29,7 @@ WAYS = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("refit", [None, "full", "one_step"])
 def test_logistic_scores_give_the_glm(on, people, way, refit):
@@ -41,6 +42,7 @@ def test_logistic_scores_give_the_glm(on, people, way, refit):
     same(WAYS[way](d, refit=refit or "full", fixed={"s": 0.4}).score_test("s").tidy(METHODS), expected, 1e-5)
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("way", WAYS)
 def test_the_score_interval_is_the_glm_s(people, way):
     found, expected = WAYS[way](design(people)), design(people).glm("b ~ x", family="binomial")

@@ -29,6 +29,7 @@ def test_whole_weights_give_the_paper_s_printed_figures(leprosy):
     close(found, [-32.61, 99.10, 10.73], 6e-4)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("link", ["logit", "probit"])
 @pytest.mark.parametrize("refit", [None, "full", "one_step"])
 def test_the_score_test_is_invariant(on, people, link, refit):
@@ -65,6 +66,7 @@ def test_one_step_refits_are_near_full_ones_and_exact_for_least_squares(on, peop
     close(*(d.glm("y ~ x").score_test("z + v", refit=refit).vcov for refit in ("one_step", "full")))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("term", ["z", "v"])
 def test_the_interval_s_ends_are_where_the_test_just_rejects(on, people, term):
     d = design(on(people))
@@ -82,6 +84,7 @@ def test_an_interval_that_the_data_cannot_bound_is_infinite():
     assert np.isfinite(found["estimate"])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", ["linearized", "replicates", "one_step", "calibrated", "superpopulation"])
 def test_a_scan_gives_what_each_score_test_gives(on, people, kind):
     rows = with_replicates(people).with_columns(

@@ -27,6 +27,7 @@ def test_the_published_hazard_ratios_of_caffeine(on):
     assert found.rows() == [(0.58, 0.42, 0.80), (0.61, 0.43, 0.86), (0.80, 0.62, 1.03)]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("make", [design, replicated, lambda rows: design(rows, psu=None)])
 def test_without_censoring_the_curve_is_the_share_still_alive(on, make):
     d = make(on(ROWS)).filter(sv.sql("z > -1")).poststratify("k", {1: 50, 2: 70}).with_columns(all=1).group_by("g")
@@ -132,6 +133,7 @@ def test_many_small_strata_are_a_conditional_logistic_fit():
     same(design(pairs).cox("Surv(one, case) ~ y + strata(pair)").tidy().select(NUMBERS), expected.select(NUMBERS), 1e-7)
 
 
+@pytest.mark.sampled(1)
 def test_groups_are_their_filters_on_replicates(on):
     d = replicated(on(ROWS)).adjust_nonresponse(sv.sql("z < 1"), "g")
     fits, alone = (
@@ -207,6 +209,7 @@ def test_faults_are_named(on, call, message):
         call(design(on(ROWS)))
 
 
+@pytest.mark.long
 def test_curves_cover_and_tests_hold_their_size():
     found = study.simulate(("linearized", 60)).row(0, named=True)
     assert min(found[name] for name in study.COVERED) >= 0.85

@@ -92,7 +92,7 @@ def first_failure(tests, seconds):
     signal.setitimer(signal.ITIMER_PROF, 30 + 4 * seconds)
     recorder, start = Recorder(), 0
     while start < len(tests) and not recorder.failed:  # Growing batches spare most changes the collection of the rest.
-        if sys.modules["pytest"].main([*PYTEST, "-x", *tests[start : 4 * start + 4]], [recorder]) > 1:
+        if sys.modules["pytest"].main([*PYTEST, "-m", "", "-x", *tests[start : 4 * start + 4]], [recorder]) > 1:
             return next(iter(recorder.failed), "the collection of the tests")
         start = 4 * start + 4
     return next(iter(recorder.failed), "")

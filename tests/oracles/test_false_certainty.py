@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 
 from tests.oracles.certainty import ADJUSTMENTS, CALLS, VARIANCES, declared, draw, false_certainties
+from tests.samples import short_and_long
 
 # Seeds that few draws match, by the call that they try.
 HARD = {
@@ -25,9 +26,10 @@ HARD = {
 }
 
 
+@pytest.mark.parametrize("draws", short_and_long(1, 3))
 @pytest.mark.parametrize(("place", "name"), [*enumerate(CALLS)], ids=CALLS)
-def test_nothing_is_certain_at_the_edges_of_the_data(place, name):
-    seeds = [*range(3 * place, 3 * place + 3), *HARD.get(name, [])]
+def test_nothing_is_certain_at_the_edges_of_the_data(place, name, draws):
+    seeds = [*range(3 * place, 3 * place + draws), *HARD.get(name, [])]
     assert not [sign for seed in seeds for sign in false_certainties(name, seed) or []]
 
 

@@ -68,14 +68,18 @@ def weights_test(rng, name):
     return {f"weights test, {kind}": each.weights_test("y ~ x").p_value < 0.05 for kind, each in designs.items()}
 
 
-def superpopulation(rng, name):
-    """A sixth to a half of each stratum of a new population of 2,000, whose own totals are the known ones."""
-    h = np.sort(rng.integers(0, STRATA, 2_000))
-    known = people(rng, 2_000).with_columns(h=h, count=1, N=np.bincount(h)[h], y=pl.col("x") + pl.col("e") + MEANS[h])
+def of_new_population(rng, name, size=2_000):
+    """A sixth to a half of each stratum of a new population, whose own totals are the known ones."""
+    h = np.sort(rng.integers(0, STRATA, size))
+    known = people(rng, size).with_columns(h=h, count=1, N=np.bincount(h)[h], y=pl.col("x") + pl.col("e") + MEANS[h])
     rows = known.filter(pl.int_range(pl.len()).over("h") < pl.col("N") / (2 + pl.col("h") % 5))
     # The weights are unrelated to y, so trimming leaves the mean unbiased, only if the strata are too.
     rows = rows.with_columns(pl.col("y") - MEANS[rows["h"]] * (name == "`trim`"))
-    d = ADJUSTMENTS[name](sv.design(rows, strata="h", population="N"), known)
+    return ADJUSTMENTS[name](sv.design(rows, strata="h", population="N"), known), known
+
+
+def superpopulation(rng, name):
+    d, _ = of_new_population(rng, name)
     found = {kind: d.with_variance(kind).mean("y").row(0, named=True) for kind in ("design", "superpopulation")}
     return {f"`{kind}`": row["conf_low"] < 0 < row["conf_high"] for kind, row in found.items()}
 

@@ -27,9 +27,9 @@ def with_values(rng, columns, level, slope):
     return pl.DataFrame(columns | values | {"t": level + (1 + slope) * x + rng.normal(size=n)})
 
 
-def rows(rng):
+def rows(rng, population=2_000):
     """A quarter of each stratum of a population of 2,000: Graubard and Korn's sections 2.1 and 2.3."""
-    sizes = rng.multinomial(2_000, np.full(STRATA, 1 / STRATA))
+    sizes = rng.multinomial(population, np.full(STRATA, 1 / STRATA))
     h = np.repeat(np.arange(STRATA), np.round(sizes / 4).astype(int))
     frame = with_values(rng, {"h": h, "N": sizes[h]}, MEANS[h], MEANS[h])
     frame = frame.with_columns(half=pl.when(pl.lit(rng.random(len(h)) < 0.5)).then("y"))

@@ -10,6 +10,7 @@ NUMBERS = ["estimate", "std_error", "conf_low", "conf_high", "df", "n"]
 HOSTILE = r"=<i>&{{x^2}}_\input"
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("variance", [lambda d: d, lambda d: d.poststratify("b", {0: 9, 1: 5}).to_replicates()])
 def test_a_cross_tabulation_is_the_same_as_grouped_estimates(on, people, variance):
     d = variance(design(on(people))).filter(sv.sql("b = 1 OR k = 1")).group_by("b")

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import svypolars as sv
 from tests.designs.test_options import DATA, METHODS, errors, run
-from tests.samples import close, clustered, design, same
+from tests.samples import close, clustered, design, long_if, same
 
 WHOLE = clustered(strata=3, psus=4, size=30)
 ROWS = WHOLE.filter(pl.int_range(pl.len()) % 30 < 2 + 2 * (pl.col("h") + 1) * pl.col("c") ** 1.4).with_columns(
@@ -140,7 +140,8 @@ GENERAL = {
 }
 
 
-@pytest.mark.parametrize("name", GENERAL)
+# The oracles' pipelines hold every call to the same correction, so the slow ones here are long.
+@pytest.mark.parametrize("name", [pytest.param(name, marks=long_if(name != "total")) for name in GENERAL])
 def test_any_other_estimate_is_corrected_by_its_psus_shares(name):
     """A row's influence is the derivative of the whole call in its weight, which replicates of one row each give."""
     call, step = GENERAL[name], 1e-5

@@ -45,6 +45,7 @@ TESTS = {
 }
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("test", TESTS)
 @pytest.mark.parametrize("kind", [name for name in DESIGNS if name != "bias-reduced"])
 def test_a_group_inside_one_psu_has_no_p_value(kind, test):

@@ -6,6 +6,7 @@ import svypolars as sv
 from tests.samples import between_psus, close, clustered, design, replicated, same, with_replicates
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("arguments", "multiplier"),
     [
@@ -46,6 +47,7 @@ def test_the_bootstrap_is_seeded_and_near_the_linearized_variance(on):
     close(d.total("y")["std_error"], design(rows).total("y")["std_error"], 0.04)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("method", ["jackknife", "brr", "fay", "bootstrap"])
 def test_exported_replicates_read_back_to_the_same_errors(on, people, method):
     options = {"count": 30, "seed": 2} if method == "bootstrap" else {}

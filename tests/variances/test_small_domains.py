@@ -9,6 +9,7 @@ import svypolars as sv
 from tests.samples import between_psus, close, design, same
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("policy", ["fail", "certainty", "adjust", "average"])
 @pytest.mark.parametrize("method", [None, "jackknife"])
 def test_a_lonely_stratum_outside_the_domain_plays_no_part(on, people, policy, method):

@@ -116,23 +116,29 @@ def test_a_total_has_no_superpopulation_value(on):
         stratified(on(ROWS)).with_variance("superpopulation").total("y")
 
 
-@pytest.fixture(scope="module")
-def simulated():
-    return study.summary(pl.concat(study.simulate((name, 0, 200)) for name in study.SAMPLES))
-
-
-@pytest.mark.parametrize(
-    ("target", "kind", "printed"),
-    [("mean", "design", 0.4), ("mean", "with_replacement", 0.2), ("domain mean", "with_replacement", 0.077)],
-)
-def test_the_paper_s_underestimates(simulated, target, kind, printed):
+def test_the_paper_s_underestimates():
+    """In a population 200 times as large, one sample gives each variance as closely as the mean of 200 would."""
+    d, _ = study.rows(np.random.default_rng(0), 400_000)
+    tables = (d.with_variance(kind).mean("y", "half") for kind in study.KINDS)
+    design, replacement, both = (200 * table["std_error"].to_numpy() ** 2 for table in tables)
     # The true variances: 1/500 within strata, or 3/500 for the domain, and 1/2000 between them.
-    truth = {"mean": 0.0025, "domain mean": 0.0065}[target]
-    found = simulated.filter(sample="rows", target=target, kind=kind)["variance"].item()
-    assert 1 - found / truth == pytest.approx(printed, abs=0.015)
+    truth = np.array([0.0025, 0.0065])
+    close(both, truth, 0.02)
+    assert [1 - design[0] / truth[0], *(1 - replacement / truth)] == pytest.approx([0.4, 0.2, 0.077], abs=0.015)
 
 
-def test_superpopulation_intervals_cover_and_design_ones_do_not(simulated):
+@pytest.mark.parametrize("name", ["`poststratify`", "nonresponse, then raking"])
+def test_after_an_adjustment_the_population_s_own_variance_is_added(name):
+    d, population = nulls.of_new_population(np.random.default_rng(0), name, 40_000)
+    added = variance(d.with_variance("superpopulation").mean("y")) - variance(d.mean("y"))
+    # Nonresponse happens in a census too, so its variance within the classes is no part of the design's.
+    within = (1 / (0.7 + 0.1 * pl.col("g")) - 1) * (pl.col("y") - pl.mean("y").over("g")) ** 2 * ("nonresponse" in name)
+    close(added, population.select(pl.var("y") + within.mean()).item() / population.height, 0.04)
+
+
+@pytest.mark.long
+def test_superpopulation_intervals_cover_and_design_ones_do_not():
+    simulated = study.summary(pl.concat(study.simulate((name, 0, 200)) for name in study.SAMPLES))
     margin = 3 * np.sqrt(0.95 * 0.05 / 200)
     own = simulated.filter(kind="superpopulation")
     assert own["coverage"].is_between(0.95 - margin, 0.95 + margin).all()
@@ -142,6 +148,7 @@ def test_superpopulation_intervals_cover_and_design_ones_do_not(simulated):
     assert simulated.filter(kind="design", target="mean")["coverage"].max() < 0.95 - margin
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["`poststratify`", "nonresponse, then raking"])
 def test_superpopulation_intervals_cover_after_an_adjustment(name):
     _, by_design, own = nulls.simulate((nulls.superpopulation, name, 80)).row(0)

@@ -56,6 +56,7 @@ def chain(d):
     return d.poststratify("k", BY_K)
 
 
+@pytest.mark.sampled(1)
 def test_each_replicate_repeats_the_whole_chain(on, people):
     def mean_without(h, c):
         factor = pl.when(pl.col("h") != h).then(1).when(pl.col("c") == c).then(0).otherwise(2)

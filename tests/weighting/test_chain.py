@@ -5,12 +5,13 @@ import polars as pl
 import pytest
 
 import svypolars as sv
-from tests.samples import close, design, replicated, same, with_replicates
+from tests.samples import close, design, replicated, same, short_and_long, with_replicates
 
 MARGINS = {"g": dict.fromkeys("abc", 2000), "k": {1: 2900, 2: 3100}}
 LINE = pl.DataFrame({"x": np.arange(1.0, 31.0), "w": 5.0}).with_columns(y=pl.col("x").log())
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("method", ["linear", "raking"])
 @pytest.mark.parametrize("size", [1e-7, 1, 1e12])
 def test_calibration_meets_totals_on_any_scale(on, people, method, size):
@@ -20,8 +21,9 @@ def test_calibration_meets_totals_on_any_scale(on, people, method, size):
 
 
 @pytest.mark.parametrize("method", ["linear", "raking", "logit"])
-def test_bounded_calibration_finds_weights_whenever_some_exist(method):
-    for seed in range(25):
+@pytest.mark.parametrize("seeds", short_and_long(8, 25))
+def test_bounded_calibration_finds_weights_whenever_some_exist(method, seeds):
+    for seed in range(seeds):
         rng = np.random.default_rng(seed)
         x, w = np.column_stack([rng.gamma(2, 1, 30), rng.integers(2, size=(30, 2))]), rng.uniform(5, 15, 30)
         factors = np.clip(1 + (x - x.mean(axis=0)) @ rng.normal(0, 0.7, 3), 0.71, 1.39)
@@ -71,6 +73,7 @@ def test_a_row_constrains_no_replicate_that_leaves_it_out(on):
     close(found.tidy()["std_error"], np.hypot(without.coef - found.coef, doubled.coef - found.coef), 1e-5)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("variance", [lambda d: d, lambda d: d.to_replicates()], ids=["linearized", "jackknife"])
 def test_what_the_weighting_fixes_has_no_width_and_no_test(on, people, variance):
     d = variance(design(on(people)).rake(MARGINS))

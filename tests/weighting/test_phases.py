@@ -63,6 +63,7 @@ def joint_chances(labels):
     return chances, np.where(np.eye(len(labels), dtype=bool), chances, pairs)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("first", FIRST_PHASES)
 @pytest.mark.parametrize("second", ["strata", "probability"])
 def test_the_variance_is_the_double_sum_over_pairs_of_rows(first, second):
