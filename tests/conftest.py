@@ -1,3 +1,4 @@
+import gc
 import os
 import zlib
 from collections import Counter, defaultdict
@@ -45,6 +46,11 @@ def pytest_collection_modifyitems(items):
     for cases in tests.values():
         for case in {*cases} - {*sample_of(cases, *cases[0].get_closest_marker("sampled").args)}:
             case.add_marker("long")
+
+
+def pytest_collection_finish():
+    # The collector would otherwise keep walking the objects of every module and test.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

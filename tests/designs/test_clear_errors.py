@@ -45,6 +45,7 @@ def test_a_bad_design(on, people, change, arguments, message):
 COUNTS = {"a": 1, "b": 2, "c": 3}
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -212,6 +212,7 @@ def test_a_design_effect_with_relative_weights_has_no_finite_population(override
     close(counted.mean("y", deff=True)["deff"], 2 * counted.mean("y", deff="with_replacement")["deff"])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("survey", "pattern", "count", "name"),
     [

@@ -41,6 +41,7 @@ def query(connection, call):
     return connection.sql(f"FROM svy_{call}").pl().rename({"grp": "k"})
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("start", STATISTICS)
 @pytest.mark.parametrize(
     ("arguments", "changes"),
@@ -58,6 +59,7 @@ def test_linearization(connection, start, arguments, changes):
     agree(found, d.filter(DOMAIN).group_by("k").agg(statistic, confidence=0.9))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("start", STATISTICS)
 @pytest.mark.parametrize(
     ("arguments", "changes"),
@@ -81,6 +83,7 @@ def test_the_superpopulation_mean(connection, psu, population):
     agree(query(connection, f"{call}, {GROUPED})"), d.filter(DOMAIN).group_by("k").mean("y"))
 
 
+@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore::svypolars.SurveyWarning")
 @pytest.mark.parametrize("start", STATISTICS)
 @pytest.mark.parametrize("domain", ["h > 0", "c = 1", "h = 1 AND c = 0", "h > 0 AND (k = 1 OR g = 'a')"])

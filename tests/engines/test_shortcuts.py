@@ -252,6 +252,7 @@ def test_every_form_of_block_has_the_sums_of_its_dense_matrix(seed):
             close(matrices.cross(weight, block, other), plain.T * weight @ its)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("kind", [pl.Int8, pl.UInt8, pl.Int16, pl.UInt32, pl.Float32])
 @pytest.mark.parametrize("size", [900, ROWS.height])
 def test_narrow_weights_give_what_doubles_give(kind, size):

@@ -27,6 +27,7 @@ def test_margins_of_a_saturated_model_are_the_groups_means(on, people, variance)
         same(found.tidy().select(NUMBERS), expected.select(NUMBERS), 1e-5)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("variance", VARIANCES)
 def test_slopes_contrasts_and_differences_of_margins_agree(on, people, variance):
     fit = variance(design(on(people))).glm("b ~ I(x * z) + g * x + offset(z / 9)", family="binomial", link="probit")

@@ -79,9 +79,10 @@ def test_a_nest_of_common_functions_stays_short(form):
         "TimeZone = 'Asia/Tokyo'",
     ],
 )
-def test_a_connections_settings_change_nothing(setting):
+@pytest.mark.parametrize("count", short_and_long(10, 40))
+def test_a_connections_settings_change_nothing(setting, count):
     rows = TABLE.with_columns(z=pl.col("t").dt.replace_time_zone("UTC"))
-    texts = [*expressions(40, 9), "hour(z)", "CAST(z AS DATE)", "z > '2020-01-31 20:00'", "upper(s) = s"]
+    texts = [*expressions(count, 9), "hour(z)", "CAST(z AS DATE)", "z > '2020-01-31 20:00'", "upper(s) = s"]
 
     def calls(data):
         d = sv.design(data)

@@ -65,13 +65,15 @@ def table(result):
     return result if isinstance(result, pl.DataFrame) else result.tidy()
 
 
+@pytest.mark.sampled
+@pytest.mark.parametrize("plain", [True, False])
 @pytest.mark.parametrize("name", CALLS)
-def test_each_group_is_its_filter(name):
+def test_each_group_is_its_filter(name, plain):
     kind = [*DESIGNS][[*CALLS].index(name) % len(DESIGNS)]
-    for d in (design(ROWS), DESIGNS[kind](design(ROWS))):
-        stacked = table(CALLS[name](d.group_by("k")))
-        for k in (1, 2):
-            same(stacked.filter(k=k).drop("k"), table(CALLS[name](d.filter(pl.col("k") == k))), 1e-6)
+    d = design(ROWS) if plain else DESIGNS[kind](design(ROWS))
+    stacked = table(CALLS[name](d.group_by("k")))
+    for k in (1, 2):
+        same(stacked.filter(k=k).drop("k"), table(CALLS[name](d.filter(pl.col("k") == k))), 1e-6)
 
 
 @pytest.mark.sampled

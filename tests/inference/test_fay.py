@@ -62,6 +62,7 @@ def follows_the_definition(test, scheme, statistic):
     close(test.tidy(["naive", "fay_1", "fay_2", "fay_3"])["statistic"], [q, *expected], 1e-4)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 @pytest.mark.parametrize("statistic", [wald_test, lr_test])

@@ -39,6 +39,7 @@ def influence(rows, inside=1):
     return w[:, None] * (y - np.average(y, axis=0, weights=w)) * [1, 1, 1, 2, 1]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("unit", ["c", None])
 @pytest.mark.parametrize("population", [None, 40])
 def test_it_is_the_sum_over_pairs_that_share_no_psu(on, unit, population):

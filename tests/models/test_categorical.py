@@ -127,6 +127,7 @@ def test_levels_follow_an_enum_and_text_or_empty_levels_are_warned_of():
     close(fit.coef, design(ROWS).ordinal("o ~ x").coef)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("model", ["ordinal", "multinomial"])
 def test_a_group_without_a_level_gets_what_its_filter_would(on, model):
     d = design(on(ROWS)).filter(sv.sql("k = 1 OR o <> 1"))

@@ -83,6 +83,7 @@ def test_strata_that_disagree_with_the_scheme_name_their_rows(on, case_control):
         by_response(on(rows), strata="stratum").semiparametric("y ~ x")
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -183,6 +183,7 @@ def test_a_group_without_events_harms_no_other():
         assert d.survival("t", "e").filter(k=2).select("time", "estimate").rows() == [(25, 1)]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("call", "message"),
     [

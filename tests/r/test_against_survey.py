@@ -122,6 +122,7 @@ def test_nhanes(on, nhanes, name):
     agree(name, NHANES[name](sv.preset_design(on(nhanes), "nhanes")))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", CLUSTERED)
 def test_a_clustered_sample(on, name):
     agree(name, CLUSTERED[name](design(on(ROWS))))
@@ -132,6 +133,7 @@ def test_other_designs(on, name):
     agree(name, DESIGNS[name](on))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", SURVIVAL)
 def test_survival(on, name):
     rows = ROWS.with_columns(time=(2 * pl.col("t")).ceil(), entry=(pl.col("z") - 1).floor() / 2, e=pl.col("m") > 0)

@@ -46,6 +46,7 @@ def by_matrices(x, e, contrasts, rows=ROWS, inside=True, unit="c", fraction=0.0)
     return np.array(found)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("unit", "population"), [("c", None), ("c", 10), (None, None)])
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 def test_a_regression_is_the_matrix_algebra(on, family, unit, population):

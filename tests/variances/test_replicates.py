@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 import svypolars as sv
-from tests.samples import between_psus, close, clustered, design, replicated, same, with_replicates
+from tests.samples import between_psus, close, clustered, design, replicated, same, short_and_long, with_replicates
 
 
 @pytest.mark.sampled
@@ -57,8 +57,9 @@ def test_exported_replicates_read_back_to_the_same_errors(on, people, method):
     same(*(each.glm("b ~ x", family="binomial").score_test("z").tidy() for each in (back, d)), 1e-6)
 
 
-def test_a_jackknife_of_100_000_psus_needs_no_table_of_factors():
-    d = design(clustered(strata=100, psus=1000, size=2)).poststratify("k", {1: 1e6, 2: 2e6})
+@pytest.mark.parametrize("psus", short_and_long(300, 1_000))
+def test_a_jackknife_of_very_many_psus_needs_no_table_of_factors(psus):
+    d = design(clustered(strata=100, psus=psus, size=2)).poststratify("k", {1: 1e6, 2: 2e6})
     jackknife = d.to_replicates()
     close(jackknife.group_by("g").mean("y")["std_error"], d.group_by("g").mean("y")["std_error"], 1e-3)
     tests = [each.glm("b ~ x", family="binomial", refit="one_step").score_test("v") for each in (jackknife, d)]

@@ -155,6 +155,7 @@ def test_superpopulation_intervals_cover_after_an_adjustment(name):
     assert by_design < own >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / 80)
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("known", [2.5, {0: 2.4, 1: 2.9, 2: 2.5, 3: 2.6}], ids=["combined", "separate"])
 def test_a_ratio_estimator_s_replicates_are_the_estimator_on_each(on, known):
     rows = ROWS.with_columns(size=pl.col("m") + 1)

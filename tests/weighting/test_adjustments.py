@@ -68,6 +68,7 @@ def test_each_replicate_repeats_the_whole_chain(on, people):
     same(chain(design(on(people)).to_replicates()).mean("y"), found)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("psu", ["c", None])
 def test_linearization_of_a_chain_approaches_its_jackknife(psu):
     rows = clustered(strata=40, size=15).with_columns(pl.col("w") / 3)

@@ -153,6 +153,7 @@ def test_a_case_cohort_fit_is_that_of_r():
     )
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("call", "message"),
     [
