@@ -82,24 +82,30 @@ CREATE OR REPLACE MACRO svy_private_replicate_sums(
                THEN error('The total of the replicate column ' || name || ' is far from that of the weight. Check replicates and factors.')
                ELSE is_group END;
 
+-- From those sums, the totals for every level of the domain: that of y in the level, and that of x in all levels.
+CREATE OR REPLACE MACRO svy_private_replicate_levels(svy_table) AS TABLE
+    SELECT grp, every.level, place, sum(n) AS n, sum(cell.bottom) AS bottom,
+        sum(CASE WHEN cell.level = every.level THEN cell.top ELSE 0 END) AS top
+    FROM query_table(svy_table) cell LEFT JOIN (SELECT DISTINCT level FROM query_table(svy_table) WHERE n > 0) every ON true
+    GROUP BY ALL;
+
+-- Each replicate's estimate less the centre. It is null if the replicate has none of the estimate's rows.
+CREATE OR REPLACE MACRO svy_private_deviations(svy_table, svy_multipliers, svy_is_total, svy_center) AS TABLE
+    SELECT *, value - CASE svy_center
+        WHEN 'estimate' THEN max(value) FILTER (place = 0) OVER svy_whole
+        WHEN 'replicate_mean' THEN avg(value) FILTER (multiplier > 0) OVER svy_whole
+        ELSE error('center must be estimate or replicate_mean.') END AS deviation
+    FROM (SELECT *, CASE WHEN svy_is_total THEN top ELSE top / nullif(bottom, 0) END AS value
+          FROM query_table(svy_table) LEFT JOIN query_table(svy_multipliers) USING (place))
+    WINDOW svy_whole AS (PARTITION BY grp, level);
+
 -- A replicate that has none of an estimate's rows adds nothing to its variance.
 CREATE OR REPLACE MACRO svy_private_replicated(svy_table, svy_multipliers, svy_is_total, svy_center, svy_df) AS TABLE
-    WITH svy_each AS (
-        SELECT *, CASE WHEN svy_is_total THEN top ELSE top / nullif(bottom, 0) END AS value
-        FROM query_table(svy_table) LEFT JOIN query_table(svy_multipliers) USING (place)
-    ), svy_centred AS (
-        SELECT *, value - CASE svy_center
-            WHEN 'estimate' THEN max(value) FILTER (place = 0) OVER svy_whole
-            WHEN 'replicate_mean' THEN avg(value) FILTER (multiplier > 0) OVER svy_whole
-            ELSE error('center must be estimate or replicate_mean.') END AS deviation
-        FROM svy_each
-        WINDOW svy_whole AS (PARTITION BY grp, level)
-    )
     SELECT grp, level, max(value) FILTER (place = 0) AS estimate,
         CASE WHEN svy_is_total OR max(n) > 1 THEN sum(multiplier * deviation * deviation) END AS variance,
         CASE WHEN svy_df <= 0 THEN error('df must be above 0.')
              WHEN max(n) > 0 THEN coalesce(svy_df::DOUBLE, max(r) - 1) ELSE 0 END AS df, max(n) AS n
-    FROM svy_centred GROUP BY grp, level;
+    FROM svy_private_deviations(svy_table, svy_multipliers, svy_is_total, svy_center) GROUP BY grp, level;
 
 CREATE OR REPLACE MACRO svy_private_replicate_ratio(
     svy_table, svy_y, svy_x, svy_w, svy_columns, svy_method, svy_rho, svy_scale, svy_factors, svy_center, svy_df,
@@ -117,12 +123,8 @@ CREATE OR REPLACE MACRO svy_private_replicate_shares(
 ) AS TABLE
     WITH svy_counts AS (
         FROM svy_private_replicate_sums(svy_table, 1, 1, svy_y, svy_w, svy_columns, svy_factors, svy_group, svy_domain)
-    ), svy_totals AS (
-        SELECT grp, every.level, place, sum(n) AS n, sum(svy_counts.bottom) AS bottom,
-            sum(CASE WHEN svy_counts.level = every.level THEN svy_counts.top ELSE 0 END) AS top
-        FROM svy_counts LEFT JOIN (SELECT DISTINCT level FROM svy_counts WHERE n > 0) every ON true
-        GROUP BY ALL
-    ), svy_scales AS (FROM svy_private_multipliers(svy_table, svy_w, svy_columns, svy_method, svy_rho, svy_scale))
+    ), svy_totals AS (FROM svy_private_replicate_levels('svy_counts')),
+    svy_scales AS (FROM svy_private_multipliers(svy_table, svy_w, svy_columns, svy_method, svy_rho, svy_scale))
     FROM svy_private_replicated('svy_totals', 'svy_scales', false, svy_center, svy_df);
 
 CREATE OR REPLACE MACRO svy_replicate_total(

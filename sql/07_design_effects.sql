@@ -4,12 +4,12 @@
 
 -- {% macro define_design_effects() %}
 
--- The estimates, from the checked rows and the PSUs' influences, with their members' total `weight` and the weighted
--- sum of their squared residuals, `spread`. Values that do not vary show no error, and so get no variance; but a share
+-- From the checked rows, some estimates (which say whether they are of a census) with their members' total `weight`
+-- and the weighted sum of their squared residuals, `spread`.
+-- Values that do not vary show no error, and so get no variance; but a share
 -- of 0 or 1 is `at_end`, where the number of rows bounds it. The mean of a column of 0 and 1 is a share.
-CREATE OR REPLACE MACRO svy_private_examined(svy_rows_of, svy_influences_of, svy_kind) AS TABLE
-    WITH svy_plain AS (FROM svy_private_estimates(svy_influences_of, svy_kind = 'total')),
-    svy_members AS (
+CREATE OR REPLACE MACRO svy_private_examined(svy_rows_of, svy_estimates_of, svy_kind) AS TABLE
+    WITH svy_members AS (
         SELECT svy_g, fsum(svy_share) AS weight, fsum(svy_share * svy_a) / nullif(fsum(svy_share * svy_b), 0) AS slope
         FROM query_table(svy_rows_of) GROUP BY svy_g
     ), svy_residuals AS (
@@ -19,13 +19,13 @@ CREATE OR REPLACE MACRO svy_private_examined(svy_rows_of, svy_influences_of, svy
         WHERE svy_share > 0
         GROUP BY m.svy_g, weight
     ), svy_judged AS (
-        SELECT svy_plain.*, weight,
+        SELECT e.*, weight,
             CASE WHEN svy_kind = 'proportion' THEN weight * estimate * (1 - estimate)
                  WHEN alike THEN 0 ELSE squares END AS spread,
             NOT is_census AND CASE svy_kind
                 WHEN 'proportion' THEN estimate = 0 OR estimate > 1 - 1e-13 WHEN 'total' THEN all_zero ELSE alike END AS flat,
             flat AND (svy_kind = 'proportion' OR svy_kind = 'mean' AND is_binary) AS at_end
-        FROM svy_plain LEFT JOIN svy_residuals ON grp IS NOT DISTINCT FROM svy_g, svy_private_census(svy_influences_of),
+        FROM query_table(svy_estimates_of) e LEFT JOIN svy_residuals ON grp IS NOT DISTINCT FROM svy_g,
             (SELECT bool_and(svy_a IN (0, 1)) AS is_binary FROM query_table(svy_rows_of))
     )
     SELECT * REPLACE (
@@ -44,14 +44,15 @@ CREATE OR REPLACE MACRO svy_private_effects(
     svy_totals AS (FROM svy_private_by_level('svy_counts')),
     svy_influences AS (
         FROM svy_private_influences('svy_totals', svy_kind = 'total', svy_private_ungrouped(svy_table, svy_group))
-    ), svy_weights AS (
+    ), svy_plain AS (FROM svy_private_estimates('svy_influences', svy_kind = 'total'), svy_private_census('svy_counts')),
+    svy_weights AS (
         -- Weights that average about 1, and are not those of a near census, count no population.
         SELECT avg(svy_weight) < CASE WHEN min(svy_weight) < 1 - 1e-9 THEN 1.1 ELSE 1 + 1e-5 END AS are_scaled
         FROM svy_checked WHERE svy_weight > 0
     ), svy_compared AS (
         SELECT e.*, variance * (n - 1) * divisor * divisor / nullif(spread * CASE
             WHEN svy_replaces::BOOLEAN THEN weight WHEN NOT are_scaled AND weight - n > 1e-9 * n THEN weight - n END, 0) AS deff
-        FROM svy_private_examined('svy_checked', 'svy_influences', svy_kind) e, svy_weights
+        FROM svy_private_examined('svy_checked', 'svy_plain', svy_kind) e, svy_weights
     )
     SELECT * EXCLUDE (svy_source, svy_bound) REPLACE (
             CASE WHEN svy_kind = 'proportion' THEN level END AS level,

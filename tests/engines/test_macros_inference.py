@@ -8,7 +8,7 @@ from scipy import stats
 import svypolars as sv
 from tests.engines.test_duckdb import UNUSUAL
 from tests.engines.test_macros import DOMAIN, ROWS, STATISTICS, agree
-from tests.samples import design
+from tests.samples import design, replicated
 
 pytestmark = pytest.mark.filterwarnings("ignore::svypolars.SurveyWarning")
 
@@ -83,6 +83,23 @@ def test_quantiles(query, arguments):
     agree(table, d.group_by("edge").agg(sv.quantile("y", shares)))
     table = query(f"quantile('rows', m, w, {arguments}, domain := {DOMAIN.text}, confidence := 0.8)")
     agree(table, d.filter(DOMAIN).agg(sv.quantile("m"), confidence=0.8))
+
+
+def test_quantiles_from_replicates(query):
+    d, shares, weights = replicated(PEOPLE), [0.9, 0.25, 1], "w, '^r[0-9]+$', 'sdr'"
+    table = query(f"replicate_quantile('rows', y, {weights}, grp := edge, probabilities := {shares})", grp="edge")
+    agree(table, d.group_by("edge").agg(sv.quantile("y", shares)))
+    table = query(f"replicate_quantile('rows', x, {weights}, domain := {DOMAIN.text}, df := 5)")
+    agree(table, replicated(PEOPLE, df=5).filter(DOMAIN).agg(sv.quantile("x")))
+
+
+@pytest.mark.parametrize("start", STATISTICS)
+def test_differences_from_replicates(query, start):
+    call = (
+        f"replicate_{called(start, 'difference')}, edge, w, '^r[0-9]+$', 'sdr', center := 'replicate_mean', grp := k)"
+    )
+    estimates = replicated(PEOPLE, center="replicate_mean").group_by("k", "edge").estimate(STATISTICS[start])
+    agree(query(call, grp="k", compared="edge"), estimates.compare("edge"))
 
 
 def test_a_quantile_at_an_exact_share_of_equal_weights(query):
