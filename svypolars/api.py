@@ -6,6 +6,8 @@ from svypolars.charts.coefficients import plot_coefficients as plot_coefficients
 from svypolars.charts.diagnostics import plot_scan as plot_scan
 from svypolars.charts.diagnostics import plot_variances as plot_variances
 from svypolars.charts.diagnostics import plot_weights as plot_weights
+from svypolars.charts.effects import plot_curve as plot_curve
+from svypolars.charts.effects import plot_subgroups as plot_subgroups
 from svypolars.charts.estimates import plot_estimates as plot_estimates
 from svypolars.charts.estimates import plot_survival as plot_survival
 from svypolars.charts.lorenz import plot_lorenz as plot_lorenz
@@ -20,6 +22,7 @@ from svypolars.designs.loading import load as load
 from svypolars.engines.servers.database import database as database
 from svypolars.engines.sql.macros import install_macros as install_macros
 from svypolars.equations.fits.grouped import GroupedFit as GroupedFit
+from svypolars.equations.reports.subgroup_table import Subgroups as Subgroups
 from svypolars.estimates.ratio_mean import ratio_mean as ratio_mean
 from svypolars.estimates.results import Estimates as Estimates
 from svypolars.estimates.statistics.base import Statistic as Statistic
@@ -55,6 +58,7 @@ from svypolars.models.families import Family as Family
 from svypolars.models.glm.fit import GlmFit as GlmFit
 from svypolars.models.links import Link as Link
 from svypolars.models.multinomial import MultinomialFit as MultinomialFit
+from svypolars.models.negative_binomial import NegativeBinomialFit as NegativeBinomialFit
 from svypolars.models.nonlinear import NonlinearFit as NonlinearFit
 from svypolars.models.ordinal import OrdinalFit as OrdinalFit
 from svypolars.models.response_dependent.fits import SemiparametricFit as SemiparametricFit

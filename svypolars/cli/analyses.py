@@ -15,6 +15,7 @@ from svypolars.charts.balance import plot_balance
 from svypolars.charts.bars import plot_bars
 from svypolars.charts.coefficients import plot_coefficients
 from svypolars.charts.diagnostics import plot_scan, plot_variances, plot_weights
+from svypolars.charts.effects import plot_curve, plot_subgroups
 from svypolars.charts.estimates import plot_estimates, plot_survival
 from svypolars.charts.lorenz import plot_lorenz
 from svypolars.charts.trends import plot_trend
@@ -26,6 +27,7 @@ from svypolars.designs.saving import saved
 from svypolars.engines.choice import small_table
 from svypolars.equations.fits.fit import Fit
 from svypolars.equations.fits.grouped import GroupedFit
+from svypolars.equations.reports.subgroup_table import Subgroups
 from svypolars.errors import SurveyError, held_warnings, listing, one_of, warn
 from svypolars.estimates.results import Estimates
 from svypolars.inference.hypothesis_test import HypothesisTest
@@ -200,6 +202,9 @@ def _shown(method: Callable[..., Any], keys: Keys, compute: Callable[[Inputs], A
             chart=_estimates_chart,
             report=lambda result, table: None if any(only(table, *_OF_CELLS).values()) else result,
         )
+    if kind is Subgroups:
+        chart = lambda result, _: plot_subgroups(result)  # noqa: E731
+        return replace(plain, show=lambda result, _: result.tidy(), report=lambda result, _: result, chart=chart)
     if kind is SummaryTable:
         return replace(plain, show=lambda result, _: result.tidy(), report=lambda result, _: result)
     return plain if kind is pl.DataFrame else None
@@ -314,6 +319,7 @@ METHODS = _DISCOVERED | {
         compute=functools.partial(_predictions, "survival"),
         chart=lambda table, i: plot_survival(table, **{"color": "row", **only(i.table, *_LOOK)}),
     ),
+    "curve": replace(_DISCOVERED["curve"], chart=lambda table, i: plot_curve(table, **only(i.table, *_LOOK))),
     "score_scan": replace(
         _DISCOVERED["score_scan"],
         compute=lambda i: i.fit.score_scan(candidates_of(i.table)),

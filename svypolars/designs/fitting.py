@@ -27,6 +27,7 @@ from svypolars.models.glm.fit import GlmFit
 from svypolars.models.glm.model import GlmRequest
 from svypolars.models.links import Function, Link, LinkName
 from svypolars.models.multinomial import MultinomialFit, MultinomialRequest
+from svypolars.models.negative_binomial import NegativeBinomialFit, NegativeBinomialRequest
 from svypolars.models.nonlinear import NonlinearFit, NonlinearRequest
 from svypolars.models.ordinal import OrdinalFit, OrdinalLink, OrdinalRequest
 from svypolars.models.response_dependent.fits import SemiparametricFit, WeightedFit
@@ -78,6 +79,19 @@ class Fitting(Estimation):
             d.glm("b ~ x + g", family="binomial").tidy(exponentiate=True)
         """
         return self._fit(GlmRequest.of(self._sample.columns, formula, family, link, information, refit), GlmFit)
+
+    @fits
+    def negative_binomial(self, formula: FormulaText, *, refit: Refit = "full") -> NegativeBinomialFit:
+        """Fit a negative binomial model to counts, with a log link and the variance μ + μ²/θ.
+
+        Args:
+            formula: The response and terms, with any `offset(log(years))`.
+            refit: On replicates, whether each refits to convergence or takes one Newton step.
+
+        Example:
+            d.with_columns(visits=sv.sql("m * m")).negative_binomial("visits ~ x + g").tidy(exponentiate=True)
+        """
+        return self._fit(NegativeBinomialRequest.parsed(self._sample.columns, formula, refit), NegativeBinomialFit)
 
     @fits
     def ordinal(self, formula: FormulaText, *, link: OrdinalLink = "logit", refit: Refit = "full") -> OrdinalFit:

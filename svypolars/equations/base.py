@@ -342,6 +342,10 @@ class Equations(ABC):
         """Warn of a fit that stands, though on the edge of the parameter space. `place` names any group."""
         return
 
+    def explained(self, infinite: Sequence[str], place: str) -> Sequence[str]:
+        """Warn of the `infinite` coefficients that have another cause than separation, and give the rest."""
+        return infinite
+
     def advice(self, moving: str) -> str:
         """The message for a fit that did not converge, where the named coefficients were still `moving`."""
         if self.may_separate:

@@ -37,6 +37,11 @@ class Aliased(NamedTuple):
     relation: Array
     sizes: Array
 
+    def broken_by(self, dropped: Array, kept: Array) -> Array:
+        """Marks the rows, or the changes of rows, whose values of those columns do not keep the relation."""
+        allowed = 1e-7 * (np.abs(self.relation) @ np.abs(kept) + self.sizes[:, None])
+        return np.any(np.abs(dropped - self.relation @ kept) > allowed, axis=0)
+
 
 @dataclass(frozen=True, eq=False)
 class Index:
@@ -81,9 +86,15 @@ class Index:
         """The rows that break a collinearity of the sample, as one in an empty cell does. They have no η."""
         if not self.aliased:
             return np.zeros(batch.size, dtype=bool)
-        dropped, kept, relation = fill(self.aliased.columns, batch), fill(self.columns, batch), self.aliased.relation
-        allowed = 1e-7 * (np.abs(relation) @ np.abs(kept) + self.aliased.sizes[:, None])
-        return np.any(np.abs(dropped - relation @ kept) > allowed, axis=0)
+        return self.aliased.broken_by(fill(self.aliased.columns, batch), fill(self.columns, batch))
+
+    def confounded(self) -> list[ModelColumn]:
+        """The kept columns whose coefficients also stand for a dropped one's."""
+        if not self.aliased or self.basis is None:
+            return []
+        spreads = np.diag(self.unit / np.abs(np.diag(self.basis)))
+        moved = self.aliased.broken_by(np.zeros((len(self.aliased.columns), len(spreads))), spreads)
+        return [column for column, is_moved in zip(self.columns, moved, strict=True) if is_moved]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,8 +14,9 @@ from svypolars.equations.fits.constraints import Null, null_values, places_of
 from svypolars.equations.fits.fitting import solve_whole, warn_of_dropped
 from svypolars.equations.fits.score import Restriction, Scored, scored
 from svypolars.equations.indexed import Indexed
-from svypolars.equations.margins.averages import Predicting
 from svypolars.equations.margins.means import Means
+from svypolars.equations.reports.measures import indexed
+from svypolars.equations.reports.methods import Reporting
 from svypolars.equations.solving import solver
 from svypolars.equations.solving.refits import Refit
 from svypolars.equations.solving.solver import Solution
@@ -26,13 +27,6 @@ from svypolars.expressions.terms import Terms
 from svypolars.expressions.tree import TRUE
 from svypolars.inference.arrays import Array
 from svypolars.inference.hypothesis_test import HypothesisTest
-
-
-def indexed(solution: Solution) -> Indexed:
-    """The solution's model, which a formula made."""
-    if not isinstance(solution.model, Indexed):
-        raise TypeError("expected a model of linear indices")
-    return solution.model
 
 
 @dataclass(frozen=True)
@@ -64,7 +58,7 @@ class Extension:
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Regression(Predicting):
+class Regression(Reporting):
     """A fit whose indices come from formulas."""
 
     def _means(self) -> Means:

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import linalg
 
-from svypolars.errors import SurveyError, listing
+from svypolars.errors import SurveyError, listing, warn
 from svypolars.expressions.columns import Spread
 from svypolars.expressions.tree import ZERO, Expr, lift
 
@@ -50,8 +50,13 @@ def _orthogonal(x: Expr, degree: int, label: str, spread: Spread) -> list[Expr]:
     return columns
 
 
-def curve_columns(kind: str, x: Expr, numbers: Sequence[float], label: str, spread: Spread) -> list[Expr]:
-    """Knots that are not given lie at unweighted quantiles: Harrell's for `rcs`, and equally spaced for `ns`."""
+def curve_columns(
+    kind: str, x: Expr, numbers: Sequence[float], label: str, spread: Spread
+) -> tuple[list[Expr], list[float]]:
+    """The columns, and any knots.
+
+    Knots that are not given lie at unweighted quantiles: Harrell's for `rcs`, and equally spaced for `ns`.
+    """
     least, most = {"rcs": (3, _MOST_KNOTS), "ns": (1, _MOST_KNOTS), "poly": (1, _HIGHEST_DEGREE)}[kind]
     if kind == "rcs" and least <= len(numbers) <= most:
         knots = list(numbers)
@@ -59,11 +64,18 @@ def curve_columns(kind: str, x: Expr, numbers: Sequence[float], label: str, spre
         what = {"rcs": "three or more knots, or their number", "ns": "its degrees of freedom", "poly": "its degree"}
         raise SurveyError(f"Cannot read {label}: after the column, {kind} takes {what[kind]}, from {least} to {most}.")
     elif kind == "poly":
-        return _orthogonal(x, int(numbers[0]), label, spread)
+        return _orthogonal(x, int(numbers[0]), label, spread), []
     else:
         count = int(numbers[0]) + (kind == "ns")
         outer = 0.0 if kind == "ns" else 0.1 if count == 3 else 0.05 if count < 7 else 0.025
         knots = spread.quantiles(x, np.linspace(outer, 1 - outer, count))
-    if not all(a < b for a, b in pairwise(knots)):
-        raise SurveyError(f"The knots of {label} must increase, but are {listing(knots)}. Use fewer, or give them.")
-    return _restricted_cubic(x, knots)
+    if any(a > b for a, b in pairwise(knots)):
+        raise SurveyError(f"The knots of {label} must increase, but are {listing(knots)}.")
+    if len(distinct := sorted(set(knots))) < len(knots):
+        left = "them" if len(distinct) > 2 else "a straight line, since a curve needs three"
+        warn(
+            f"Some knots of {label} are tied, so they are merged into {listing(distinct, 12)}. The term is "
+            f"fitted with {left}. Give the knots themselves to choose others.",
+            "tied_knots",
+        )
+    return (_restricted_cubic(x, distinct), distinct) if len(distinct) > 2 else ([x], [])

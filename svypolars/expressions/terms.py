@@ -106,6 +106,10 @@ def response_of(formula: Formula, columns: Columns, binary: bool) -> Variable:
     """The left side. A binary response is read by its levels, whatever its type."""
     if formula.response is None:
         raise SurveyError("The formula needs a response.")
+    if (formula.response.kind, formula.response.text) == ("call", "Surv"):
+        raise SurveyError(
+            "This model takes no Surv(...) response. Use cox or, for a model of your own, a SurvivalSpecification."
+        )
     response = Translator(formula.source, columns).variable(formula.response, as_factor=binary)
     if response.curve:
         raise SurveyError(f"{response.label} can be a term, but not the response.")

@@ -32,6 +32,8 @@ class Variable:
     """The columns of a spline or polynomial. Its `value` is their sum."""
     words: Mapping[str, str] = field(default_factory=dict, compare=False)
     """For a labelled column, the words of its codes."""
+    knots: tuple[float, ...] = ()
+    """Those of a spline."""
 
 
 @dataclass(frozen=True)
@@ -74,8 +76,8 @@ class Translator:
         if not (values and all(map(math.isfinite, values)) and self.columns.spread):
             raise fault(self.source, node.position, f"{node.text}(...) takes a column and then plain numbers")
         present = self.present(x := self.number(node.children[0]))
-        parts = curve_columns(node.text, x, values, str(node), self.columns.spread(present))
-        return Variable(str(node), total_of(parts), present, False, curve=tuple(parts))
+        parts, knots = curve_columns(node.text, x, values, str(node), self.columns.spread(present))
+        return Variable(str(node), total_of(parts), present, False, curve=tuple(parts), knots=tuple(knots))
 
     def present(self, value: Expr) -> Expr:
         """True where no column that `value` reads is missing."""

@@ -194,7 +194,8 @@ class Grouped(Result, Generic[R]):
         if isinstance(first, pl.DataFrame):
             return groups.stack(results)
         if isinstance(first, Result):
-            return (GroupedTest if isinstance(first, HypothesisTest) else Grouped)(groups, results)
+            kind = GroupedTest if isinstance(first, HypothesisTest) else getattr(first, "_by_group", Grouped)
+            return kind(groups, results)
         return {groups.keys[place]: result for place, result in results.items()}
 
     def __getattr__(self, name: str) -> Any:

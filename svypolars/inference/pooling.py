@@ -59,6 +59,7 @@ _LOG = Scale(np.log, lambda x: ratio(1.0, x), np.exp)
 SCALES = {
     "log": _LOG,
     "geometric": _LOG,
+    "fraction": Scale(lambda f: -np.log1p(-f), lambda f: ratio(1.0, 1 - f), lambda x: -np.expm1(-x)),
     "fisher": Scale(np.arctanh, lambda r: ratio(1.0, 1 - r * r), np.tanh),
     "logit": Scale(special.logit, lambda p: ratio(1.0, p * (1 - p)), special.expit),
     "survival": Scale(

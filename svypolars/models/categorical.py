@@ -19,6 +19,7 @@ from svypolars.equations.frame import Event, Frame, Specification
 from svypolars.equations.likelihood import Likelihood
 from svypolars.equations.margins.means import IndexMeans, Means
 from svypolars.equations.regression import Regression
+from svypolars.equations.reports.measures import pseudo_r_squared
 from svypolars.errors import SurveyError, chosen, listing, warn
 from svypolars.expressions.coding import Factor
 from svypolars.expressions.tree import Expr, compare, when
@@ -111,6 +112,9 @@ class CategoricalFit(Regression):
     @property
     def _modelled(self) -> str:
         return self._request.modelled([self._ordinary[0]._model.levels])
+
+    def _measures(self) -> dict[str, float]:
+        return pseudo_r_squared(self) | super()._measures()
 
     def _means(self) -> Means:
         return IndexMeans(self._model, len(self._model.indices), self._model.probabilities, levels=self.levels)

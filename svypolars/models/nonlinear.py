@@ -15,8 +15,8 @@ from svypolars.equations.base import Domain, Equations, Information, Sums, Wante
 from svypolars.equations.fits.pooling import tabled
 from svypolars.equations.fits.prediction import NewRows, Predicted, Scale, predictions
 from svypolars.equations.frame import Frame, Specification
-from svypolars.equations.margins.averages import Predicting
 from svypolars.equations.margins.means import Gradient, Means, Scenario
+from svypolars.equations.margins.methods import Predicting
 from svypolars.equations.parametric import Parametric, ParametricFit, starting_values
 from svypolars.equations.solving.refits import Refit
 from svypolars.errors import SurveyError, chosen, listing

@@ -63,6 +63,15 @@ class Influence:
     direct: Values | None = None
     """Further values of the same rows, which count once and which no adjustment touches."""
 
+    def combined(self, matrix: Array) -> Influence:
+        """That of `matrix` × the estimates, with one value for each. Any slopes must be a matrix."""
+        through = (matrix if self.slopes is None else matrix @ np.asarray(self.slopes)).T
+
+        def mapped(values: Values) -> Values:
+            return replace(values, width=len(matrix), evaluate=lambda batch: dense(values.evaluate(batch)) @ through)
+
+        return Influence(mapped(self.values), direct=self.direct and mapped(self.direct))
+
 
 @dataclass(frozen=True)
 class Replicas:

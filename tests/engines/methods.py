@@ -40,6 +40,18 @@ METHODS = {
     ),
     "ranks": lambda data: design(data).rank_test("m", by="g").tidy(),
     "margins": lambda data: design(data).glm("y ~ rcs(x, 3) + g").slopes("x", by="k").tidy(),
+    "measures": lambda data: pl.concat(
+        [logistic(design(data)).measures(), design(data).cox("Surv(m, b) ~ g").measures()]
+    ),
+    "subgroups": lambda data: logistic(design(data)).subgroups("x", by="g").tidy(),
+    "lack of fit": lambda data: logistic(design(data)).lack_of_fit_test(3).tidy(),
+    "counts": lambda data: (
+        design(data)
+        .with_columns(visits=sv.sql("m * m"))
+        .negative_binomial("visits ~ k")
+        .attributable_fraction({"k": 1})
+        .tidy()
+    ),
     "refits": lambda data: replicated(data).glm("y ~ x").tidy(),
     "table test": lambda data: design(data).independence_test("g", "k").tidy(),
     "likelihood": lambda data: design(data).weighted_ml("b ~ x").tidy(),

@@ -139,7 +139,7 @@ def test_a_polynomial_is_orthonormal_in_the_rows(on, people):
         (lambda d: d.glm("y ~ g").margins({"g": "q"}), "did not see: 'q'"),
         (lambda d: d.glm("y ~ log(w)").margins({"w": 0}), "as a log is at 0"),
         (lambda d: d.glm("y ~ I(x > 0)").slopes("x"), "jumps"),
-        (lambda d: d.glm("y ~ rcs(b, 4)"), "must increase"),
+        (lambda d: d.glm("y ~ rcs(x, 1, 0, 2)"), "must increase"),
         (lambda d: d.glm("y ~ rcs(x, 1, 2)"), "three or more knots"),
         (lambda d: d.glm("y ~ poly(k, 2)"), "more than 2 distinct"),
         (lambda d: d.glm("y ~ ns(x, z)"), "plain numbers"),

@@ -102,6 +102,20 @@ def averaged(name, request, change, **more):
     return Call((response, "x"), oracle, jointly(estimates), centred=True, estimates=estimates, least_df=True, **more)
 
 
+def attributable(c, w, whole):
+    theta = whole["fit"] = plain.fit(plain.logistic, plain.matrix(c, "x"), c["b"], w, whole.get("fit", [0, 0]))
+    return 1 - MEANS["logistic"](theta, -1) / plain.mean(MEANS["logistic"](theta, c["x"])[0], w)
+
+
+def upper_half_residual(c, w, whole):
+    """The full sample's fit decides which rows are in the upper half."""
+    x = plain.matrix(c, "x")
+    fitted = x @ plain.fit(plain.linear, x, c["y"], w, [0, 0])
+    if "upper" not in whole:
+        whole["upper"] = fitted > plain.quantile(fitted, w, 0.5)
+    return np.array([w @ ((c["y"] - fitted) * whole["upper"])])
+
+
 def rank_gap(c, w, whole):
     ranks = whole.setdefault("ranks", plain.mid_ranks(c["y"], w))
     return np.diff([plain.mean(ranks, w * (c["b"] == level)) for level in (0, 1)])
@@ -290,6 +304,12 @@ MODELS = {
         "m",
         [0.7, 0.3],
     ),
+    "negative binomial": (
+        lambda d: d.negative_binomial("visits ~ x"),
+        plain.negative_binomial,
+        "visits",
+        [1.3, 0.3, 0],
+    ),
     "own equations": (
         lambda d: d.estimating_equations(equations, ["y", "x"], {"a": 0, "s": 0}),
         plain.instrumented,
@@ -301,6 +321,7 @@ MEANS = {
     "logistic": lambda t, x: special.expit([t[0] + t[1] * x]),
     "probit": lambda t, x: special.ndtr([t[0] + t[1] * x]),
     "weighted counts": lambda t, x: np.exp([t[0] + t[1] * x]),
+    "negative binomial": lambda t, x: np.exp([t[0] + t[1] * x]),
     "nonlinear": lambda t, x: np.exp([t[0] + t[1] * x]),
     "ordinal": lambda t, x: np.diff(
         special.expit([-np.inf + 0 * x, t[1] - t[0] * x, t[2] - t[0] * x, np.inf + 0 * x]), axis=0
@@ -370,6 +391,36 @@ CALLS = {
     },
     "margins": averaged(
         "logistic", lambda fit: fit.margins({"x": [-1, 1]}), lambda f, x: [f(0 * x - 1), f(0 * x + 1)], scale="logit"
+    ),
+    "attributable fraction": Call(
+        ("b", "x"),
+        attributable,
+        jointly(lambda d: MODELS["logistic"][0](d).attributable_fraction({"x": -1})),
+        centred=True,
+        scale="fraction",
+    ),
+    "curve": Call(
+        ("m", "x"),
+        lambda c, w, _: (
+            [[0, -1, 1], [0, 0.5, 0.25]] @ plain.fit(plain.poisson, c["x"][:, None] ** [0, 1, 2], c["m"], w, [0, 0, 0])
+        ),
+        tabled(lambda d: d.glm("m ~ x + I(x^2)", family="poisson").curve("x", reference=0, at=[-1, 0.5])),
+        centred=True,
+    ),
+    "interaction of subgroups": Call(
+        ("y", "x"),
+        lambda c, w, _: np.diff(
+            [plain.fit(plain.linear, plain.matrix(c, "x"), c["y"], w * (c["k"] == k), [0, 0])[1] for k in (0, 1)]
+        ),
+        tested(lambda d: d.glm("y ~ x").subgroups("x", by="k").interaction_test("k")),
+        centred=True,
+    ),
+    "lack of fit": Call(
+        ("y", "x"),
+        upper_half_residual,
+        tested(lambda d: d.glm("y ~ x").lack_of_fit_test(2)),
+        grows=True,
+        under_null=True,
     ),
     "ratio mean": Call(
         ("y",),

@@ -227,6 +227,9 @@ BY_GROUP = {
     "independence by group": lambda d, _: d.group_by("g").independence_test("o", "b"),
     "score tests by group": lambda d, _: d.group_by("g").glm("y ~ 1").score_test("x"),
     "wald tests by group": lambda d, _: d.rollup("g").glm("y ~ x + a").wald_test("x + a"),
+    "subgroups": lambda d, _: d.glm("y ~ x").subgroups("x", by="g").tidy().drop("level"),
+    "inequality": lambda d, _: d.group_by("g").agg(sv.generalized_entropy("y", 2), sv.concentration("y", "x")),
+    "attributable fractions": lambda d, _: binomial(d, "g + x").attributable_fraction("g"),
 }
 CALLS = ABOUT_THE_EDGE | OTHERS | BY_GROUP
 

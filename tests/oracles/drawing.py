@@ -83,6 +83,7 @@ def draw_rows(rng, sizes):
     rows["rounded"] = np.round(rows["income"], 1)
     rows["chance"] = lives.uniform(0.5, 0.9, n)
     rows["chosen"] = lives.random(n) < rows["chance"]
+    rows["visits"] = lives.poisson(lives.gamma(1.0, 4.0, n) * np.exp(0.3 * np.nan_to_num(x))) * 1.0
     return rows | {"w": rng.uniform(5, 25, n) * (rng.random(n) >= pick(rng, 0, 0.1))}
 
 

@@ -73,6 +73,12 @@ def poisson(x, y, beta):
     return x * (y - np.exp(x @ beta))[:, None]
 
 
+def negative_binomial(x, y, theta):
+    mean, size = np.exp(x @ theta[:-1]), np.exp(theta[-1])
+    in_size = special.digamma(y + size) - special.digamma(size) - np.log1p(mean / size) + (mean - y) / (mean + size)
+    return np.column_stack([x * (size * (y - mean) / (size + mean))[:, None], size * in_size])
+
+
 def exponential_mean(x, y, beta):
     """Least squares for the mean exp(xβ)."""
     return x * ((y - np.exp(x @ beta)) * np.exp(x @ beta))[:, None]

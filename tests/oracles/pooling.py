@@ -12,6 +12,7 @@ SCALES = {
     "plain": (lambda x: x, np.ones_like, lambda x: x),
     "log": (np.log, lambda x: 1 / x, np.exp),
     "fisher": (np.arctanh, lambda r: 1 / (1 - r**2), np.tanh),
+    "fraction": (lambda f: -np.log(1 - f), lambda f: 1 / (1 - f), lambda x: 1 - np.exp(-x)),
     "logit": (special.logit, lambda p: 1 / (p * (1 - p)), special.expit),
     "log-log": (lambda s: -np.log(-np.log(s)), lambda s: -1 / (s * np.log(s)), lambda x: np.exp(-np.exp(-x))),
 }

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar
-
-import numpy as np
 
 from svypolars.engines.base import Rows
 from svypolars.engines.cells import CellRows
@@ -42,8 +41,8 @@ def warn_of_losses(solution: Solution, place: str = "") -> None:
     if isinstance(model, Indexed):
         warn_of_dropped(model.dropped, place)
     model.warn_of_edges(solution.beta, place)
-    if len(solution.lost):
-        names = np.array(model.names[: model.shown])[vector_of(solution).undetermined(on_working(model))].tolist()
+    infinite = vector_of(solution).undetermined(on_working(model)) if len(solution.lost) else ()
+    if names := model.explained([*itertools.compress(model.names, infinite)], place):
         warn(
             f"No finite estimate of {listing(names, 12)}{place}: there is {model.separation}, as when a level "
             "has no events. Those are null, and the rest of the fit stands. If that level is the reference, choose "

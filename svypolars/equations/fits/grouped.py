@@ -18,8 +18,8 @@ from svypolars.equations.fits.coefficients import Fitted, labelled
 from svypolars.equations.fits.fit import Fit, TermTest
 from svypolars.equations.fits.fitting import F, warn_of_losses
 from svypolars.equations.frame import Frame, Specification
-from svypolars.equations.margins.averages import Averages, By, Planner, Predicting, averaged
-from svypolars.equations.margins.scenarios import At
+from svypolars.equations.margins.averages import Averages, By, Planner, averaged
+from svypolars.equations.margins.methods import Averaging, Predicting
 from svypolars.equations.solving import solver
 from svypolars.equations.solving.covariance import estimated_by_group
 from svypolars.errors import SurveyError, listing, warn
@@ -53,7 +53,7 @@ def _fit_one(request: Specification, frame: Frame, group: int) -> Passes[Fitted]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class GroupedFit(Grouped[F]):
+class GroupedFit(Grouped[F], Averaging):
     """A fit for each group, with every method of those fits. `fits[key]` is one group's own fit."""
 
     _request: Specification
@@ -191,36 +191,6 @@ class GroupedFit(Grouped[F]):
         each = zip(*(fit._imputations or [fit] for fit in fits), strict=True)
         works = [functools.partial(work, siblings) for siblings in each]
         return on_imputations(works, "margins", may_be_alike=not fits[0]._is_pooled)
-
-    def margins(self, at: At, *, by: By = None, times: Times | None = None, confidence: Confidence = 0.95) -> Estimates:
-        """Each group's margins over its own rows, with their joint covariance.
-
-        Args:
-            at: One or more columns, for all their levels; or a dict of values by column.
-            by: Columns within whose groups to average.
-            times: For a Cox fit, whose prediction is survival, when; by default at up to 100 event times.
-            confidence: The level of the intervals.
-
-        Example:
-            d.group_by("k").glm("y ~ x + g").margins("g").compare("k")
-        """
-        return self._averaged(lambda covariates: covariates.margins(at), by, times, confidence)
-
-    def slopes(
-        self, column: str, *, by: By = None, times: Times | None = None, confidence: Confidence = 0.95
-    ) -> Estimates:
-        """Each group's average marginal effect over its own rows, with their joint covariance.
-
-        Args:
-            column: A covariate.
-            by: Columns within whose groups to average.
-            times: For a Cox fit, whose prediction is survival, when; by default at up to 100 event times.
-            confidence: The level of the intervals.
-
-        Example:
-            d.group_by("k").glm("y ~ x").slopes("x").compare("k")
-        """
-        return self._averaged(lambda covariates: covariates.slopes(column), by, times, confidence)
 
     def _heading(self) -> str:
         groups = listing(column.name for column in self._groups.columns)

@@ -13,12 +13,14 @@ import numpy as np
 import polars as pl
 from scipy import linalg
 
+from svypolars.caching import cached_property
 from svypolars.engines.folds import Batch, Fold
 from svypolars.engines.passes import run
 from svypolars.equations.fits.fit import Fit
 from svypolars.equations.margins.averaging import Predictions
+from svypolars.equations.margins.fractions import Fractions, fraction_interval
 from svypolars.equations.margins.means import Means
-from svypolars.equations.margins.scenarios import At, Covariates, MarginPlan
+from svypolars.equations.margins.scenarios import Covariates, MarginPlan
 from svypolars.equations.solving.covariance import for_sandwich, vector_of, warn_of_few_units
 from svypolars.equations.solving.refits import replicate_rows
 from svypolars.errors import SurveyError, names_of, warn
@@ -30,7 +32,6 @@ from svypolars.inference.freedom import Freedom, Least
 from svypolars.inference.grouped import Groups
 from svypolars.inference.intervals import proportion_interval, standard_errors, survival_interval, t_interval
 from svypolars.inference.results import estimate_table, table
-from svypolars.limits import Confidence, confidence_level
 from svypolars.rows.matrices import Matrix, spread
 from svypolars.rows.values import Values
 from svypolars.variances.certainty import unit_mark
@@ -42,10 +43,28 @@ By = str | Sequence[str] | None
 Planner = Callable[[Covariates], MarginPlan]
 
 
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class WithMeans(Fit):
+    """A fit that predicts a mean for each row."""
+
+    @abstractmethod
+    def _means(self) -> Means:
+        """Its predictions on the scale of the response."""
+
+    def _means_at(self, times: Times | None) -> Means:
+        if times is not None:
+            raise SurveyError("times belongs to the margins and slopes of a Cox fit.")
+        return self._means()
+
+    def _tilts(self) -> Callable[[Batch], Array]:
+        """For a fit whose variance is its likelihood's: how each row's log mass moves with the coefficients."""
+        raise NotImplementedError
+
+
 class Averages:
     """One fit's margins or slopes, with what their variance follows from."""
 
-    def __init__(self, fit: Predicting, planner: Planner, by: By, times: Times | None) -> None:
+    def __init__(self, fit: WithMeans, planner: Planner, by: By, times: Times | None) -> None:
         survey, solution, means = fit._survey, fit._solution, fit._means_at(times)
         domain, self.fit, self.by = solution.domain, fit, names_of(by, "by")
         response = " and ".join(item.label for item in fit._request.responses)
@@ -157,7 +176,8 @@ class Averages:
             "tilt the covariates", inputs, model.size, lambda batch: [(tilts(batch) * batch[weight]) @ centred(batch)]
         )
         slopes = fit._rows().fold(fold)[0].T
-        return mapped(self.gradient + slopes, fit._working.vcov) - mapped(slopes, fit._working.vcov)
+        vcov = mapped(self.gradient + slopes, fit._working.vcov) - mapped(slopes, fit._working.vcov)
+        return mapped(self.fractions.slopes, vcov) if self.fractions else vcov
 
     def _replicas(self, replicates: Weights) -> Replicas:
         """Each replicate's results less the sample's."""
@@ -183,19 +203,33 @@ class Averages:
                     self.varies[reached] = np.nan
         return Replicas(deviations, unknown=np.isnan(self.varies))
 
+    @cached_property
+    def fractions(self) -> Fractions | None:
+        """What makes the results of the margins, if those are not the results themselves."""
+        if self.rows.plan.statistic != "attributable_fraction":
+            return None
+        shape = self.groups.size, len(self.rows.plan.mix), len(self.rows.means.levels)
+        return Fractions.of(self.values, shape, self.rows.means.scale == "survival")
+
+    @property
+    def known(self) -> Array:
+        """For each result, 1 if the sample can show its error, and otherwise NaN."""
+        return self.fractions.known(self.varies) if self.fractions else self.varies
+
     def estimand(self) -> Estimand:
-        """The margins or slopes as an estimand: their influence values, and their values on replicates."""
+        """The results as an estimand: their influence values, and their values on replicates."""
         domain = self.fit._solution.domain
         lonely = self.fit._survey.lonely(domain.where)
-        return Estimand(self.values, domain.df, self._influence, self._replicas, lonely, lambda _: "a margin")
+        margins = Estimand(self.values, domain.df, self._influence, self._replicas, lonely, lambda _: "a margin")
+        return self.fractions.estimand(margins) if self.fractions else margins
 
     def labels(self) -> tuple[list[pl.Series], pl.DataFrame]:
         """The groups and the set values; and the columns that every table of estimates starts with."""
-        plan, levels, size = self.rows.plan, self.rows.means.levels, len(self.values)
+        plan, levels, size = self.rows.plan, self.rows.means.levels, len(self.known)
         events = self.fit._request.events(self.fit._frame.levels)
         if len(events) == len(levels) == 1 and not events[0].is_mean:
             levels = [events[0].level]
-        group, row, level = np.unravel_index(np.arange(size), (self.groups.size, len(plan.mix), len(levels)))
+        group, row, level = np.unravel_index(np.arange(size), (self.groups.size, plan.labels.height or 1, len(levels)))
         keys = [values[group].alias(name) for name, values in zip(self.by, self.groups.frame, strict=True)]
         keys += [values[row].alias(values.name + "_set" * (values.name in self.by)) for values in plan.labels]
         frame = estimate_table([plan.statistic] * size, [plan.term] * size, [*levels] * (size // len(levels)))
@@ -216,72 +250,22 @@ def averaged(parts: Sequence[Averages], confidence: float, groups: Groups | None
     df = vector.df + np.zeros(len(vector.values))
     freedom = vector.freedom or Freedom(Least(df), np.ones(len(df)))
     vector = replace(vector, df=df, draws=None, leave_out=None, freedom=freedom)
-    vector = replace(vector, vcov=vector.vcov * np.outer(*[np.concatenate([part.varies for part in parts])] * 2))
+    vector = replace(vector, vcov=vector.vcov * np.outer(*[np.concatenate([part.known for part in parts])] * 2))
     leading, frames = zip(*(part.labels() for part in parts), strict=True)
     frame, statistic, error = pl.concat(frames), first.rows.plan.statistic, standard_errors(vector.variances)
     scale = (first.rows.means.scale or "logit" * first.fit._frame.is_risk) if statistic == "margin" else ""
+    scale = "fraction" if first.fractions else scale
     if scale == "logit":
         low, high = proportion_interval("logit", vector.values, error, df, frame["n"].to_numpy(), confidence)
     else:
-        low, high = (survival_interval if scale else t_interval)(vector.values, error, df, confidence)
+        ends = {"survival": survival_interval, "fraction": fraction_interval}.get(scale, t_interval)
+        low, high = ends(vector.values, error, df, confidence)
     numbers = table({"estimate": vector.values, "std_error": error, "conf_low": low, "conf_high": high, "df": df})
     frame = pl.DataFrame([*frame[:, :3], *numbers, *frame[:, 3:]])
     keys = [pl.concat(columns) for columns in zip(*leading, strict=True)]
-    rows = (groups or Groups(())).take(np.repeat(np.arange(len(parts)), [len(part.values) for part in parts]))
-    title = {"margin": "Predictive margins", "slope": "Average slopes"}[statistic]
+    rows = (groups or Groups(())).take(np.repeat(np.arange(len(parts)), [len(part.known) for part in parts]))
+    title = {"margin": "Predictive margins", "slope": "Average slopes"}.get(statistic, "Attributable fractions")
     title = f"{title} of {first.fit.formula}{first.fit._for_event},"
     labels = first.fit._labels._following({f"{name}_set": name for name in first.by})
     facts, rows = pl.DataFrame({"scale": [scale] * len(df)}), rows.worded(labels).split_by(keys)
     return Estimates(rows, frame, vector, confidence, title, facts, first.fit._response or "")
-
-
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Predicting(Fit):
-    """A fit that predicts a mean for each row."""
-
-    @abstractmethod
-    def _means(self) -> Means:
-        """Its predictions on the scale of the response."""
-
-    def _means_at(self, times: Times | None) -> Means:
-        if times is not None:
-            raise SurveyError("times belongs to the margins and slopes of a Cox fit.")
-        return self._means()
-
-    def _tilts(self) -> Callable[[Batch], Array]:
-        """For a fit whose variance is its likelihood's: how each row's log mass moves with the coefficients."""
-        raise NotImplementedError
-
-    def _averaged(self, planner: Planner, by: By, times: Times | None, confidence: float) -> Estimates:
-        confidence = confidence_level(confidence)
-        return averaged([Averages(self, planner, by, times)], confidence)
-
-    def margins(self, at: At, *, by: By = None, times: Times | None = None, confidence: Confidence = 0.95) -> Estimates:
-        """The mean prediction if every row had given values of some covariates, and kept its others.
-
-        Args:
-            at: One or more columns, for all their levels; or a dict of values by column. An empty dict changes nothing.
-            by: Columns within whose groups to average.
-            times: For a Cox fit, whose prediction is survival, when; by default at up to 100 event times.
-            confidence: The level of the intervals.
-
-        Example:
-            d.glm("b ~ x + g", family="binomial").margins("g").compare("g", how="ratio")
-        """
-        return self._averaged(lambda covariates: covariates.margins(at), by, times, confidence)
-
-    def slopes(
-        self, column: str, *, by: By = None, times: Times | None = None, confidence: Confidence = 0.95
-    ) -> Estimates:
-        """The average marginal effect: the mean derivative of the prediction, through every term that has the column.
-
-        Args:
-            column: A covariate. For a factor, the result is each level's difference from the reference.
-            by: Columns within whose groups to average.
-            times: For a Cox fit, whose prediction is survival, when; by default at up to 100 event times.
-            confidence: The level of the intervals.
-
-        Example:
-            d.glm("b ~ x * g", family="binomial").slopes("x", by="g")
-        """
-        return self._averaged(lambda covariates: covariates.slopes(column), by, times, confidence)

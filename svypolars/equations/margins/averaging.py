@@ -40,7 +40,7 @@ class Predictions:
         """Combine the scenarios' values, without letting an unknown one spoil the results that it has no part in."""
         mixed = np.array(
             each
-            if self.plan.statistic == "margin"
+            if self.plan.statistic != "slope"
             else [sum(row[at] * each[at] for at in np.flatnonzero(row).tolist()) for row in self.plan.mix]
         )
         return mixed.reshape(self.count, *mixed.shape[2:])

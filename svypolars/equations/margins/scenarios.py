@@ -112,8 +112,8 @@ class Covariates:
             )
         return literal(value) if columns.is_categorical(name) else lift(float(value))
 
-    def margins(self, at: At) -> MarginPlan:
-        """A scenario for every combination of the values, the last varying fastest."""
+    def settings(self, at: At) -> pl.DataFrame:
+        """A row for every combination of the values, the last varying fastest."""
         given = at if isinstance(at, Mapping) else dict.fromkeys(names_of(at, "margins"))
         each = []
         for name, values in given.items():
@@ -128,9 +128,19 @@ class Covariates:
         if not 0 < math.prod(map(len, each)) <= MAX_COLUMNS:
             raise SurveyError(f"margins needs a value of each column, and at most {MAX_COLUMNS:,} combinations.")
         places = zip(*itertools.product(*(range(len(values)) for values in each)), strict=True)
-        settings = pl.DataFrame([values[list(rows)] for values, rows in zip(each, places, strict=True)])
-        scenarios = self._scenarios(settings) if each else [{}]
+        return pl.DataFrame([values[list(rows)] for values, rows in zip(each, places, strict=True)])
+
+    def margins(self, at: At) -> MarginPlan:
+        """A scenario for each of the `settings`."""
+        scenarios = self._scenarios(settings) if (settings := self.settings(at)).width else [{}]
         return MarginPlan("margin", self.response, settings, scenarios, np.eye(len(scenarios)))
+
+    def attributable_fractions(self, at: At) -> MarginPlan:
+        """The margins' scenarios, and then one that changes nothing."""
+        if not (plan := self.margins(at)).labels.width:
+            raise SurveyError("attributable_fraction needs the values to give every row, such as {'smokes': 'no'}.")
+        scenarios = [*plan.scenarios, {}]
+        return MarginPlan("attributable_fraction", self.response, plan.labels, scenarios, np.eye(len(scenarios)))
 
     def slopes(self, name: str) -> MarginPlan:
         """A central difference or, for a factor, each level's difference from the reference."""

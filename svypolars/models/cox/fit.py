@@ -20,6 +20,7 @@ from svypolars.equations.fits.prediction import NewRows, Predicted, Scale, index
 from svypolars.equations.indexed import Index
 from svypolars.equations.margins.means import Means
 from svypolars.equations.regression import Extension, Regression
+from svypolars.equations.reports.measures import is_constant, linear_predictor
 from svypolars.equations.solving.refits import Refit, replicate_rows
 from svypolars.equations.solving.solver import Solution
 from svypolars.errors import SurveyError, chosen, warn
@@ -39,6 +40,7 @@ from svypolars.inference.pooling import SCALES
 from svypolars.inference.results import table
 from svypolars.inference.vector import Estimated
 from svypolars.limits import Confidence, check_table, confidence_level
+from svypolars.models.cox.concordance import concordance
 from svypolars.models.cox.curves import CumulativeHazard, SurvivalMeans, default_times, segments_of, strata_of
 from svypolars.models.cox.model import Cox, RiskSets
 from svypolars.models.cox.request import CoxRequest
@@ -113,6 +115,14 @@ class CoxFit(Regression):
     @classmethod
     def _counts(cls, solution: Solution) -> dict[str, float]:
         return {"events": cast("Cox", solution.model).span.event_count}
+
+    def _measures(self) -> dict[str, float]:
+        solution = self._solution
+        hazard, span = linear_predictor(solution), cast("Cox", solution.model).span
+        share = 0.5 if is_constant(hazard) else concordance(self._rows(), span, hazard, solution.domain.weight)
+        if np.isnan(share):
+            warn("The concordance is null, since no row outlasts an event.", "null_estimate")
+        return super()._measures() | {"concordance": share}
 
     def _hazard(self, segments: Array, times: Times | None, until: Callable[[Array], float]) -> CumulativeHazard:
         model, found = self._model, self._risk_sets

@@ -6,43 +6,23 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from svypolars.equations.base import Domain
-from svypolars.equations.frame import Frame, Specification
+from svypolars.equations.frame import Frame
 from svypolars.equations.indexed import Index
 from svypolars.equations.solving.refits import Refit
+from svypolars.equations.survival import SurvivalSpecification, lifetimes_of
 from svypolars.errors import SurveyError, chosen
-from svypolars.estimates.curves.lifetimes import Lifetimes, check_event_type
+from svypolars.estimates.curves.lifetimes import Lifetimes
 from svypolars.estimates.curves.timeline import Timeline
 from svypolars.expressions.coding import Factor
 from svypolars.expressions.columns import Columns
 from svypolars.expressions.formula import Formula, formula
-from svypolars.expressions.grammar import Node, fault
+from svypolars.expressions.grammar import fault
 from svypolars.expressions.terms import Terms
 from svypolars.expressions.tree import TRUE, Expr, all_of
 from svypolars.expressions.variables import Translator, Variable
 from svypolars.models.cox.hazards import Ties
 from svypolars.models.cox.model import Cox
 from svypolars.survey.survey import Survey
-
-
-def _lifetimes(parsed: Formula, columns: Columns) -> Lifetimes:
-    """The arguments may have R's names: time, time2 and event."""
-    call, translator = parsed.response, Translator(parsed.source, columns)
-    names = ("time", "event") if call and len(call.children) == 2 else ("time", "time2", "event")
-    parts = call.children if call and (call.kind, call.text) == ("call", "Surv") else ()
-    given = {part.text: part.children[0] for part in parts if part.kind == "keyword"}
-    plain = [part for part in parts if part.kind != "keyword"]
-    given |= zip((name for name in names if name not in given), plain, strict=False)
-    if set(given) != set(names) or len(parts) != len(names):
-        raise fault(parsed.source, 0, "the response must be Surv(time, event) or Surv(entry, exit, event)")
-    if given["event"].kind == "name":
-        check_event_type(columns, given["event"].text)
-
-    def variable(node: Node) -> Variable:
-        value = translator.number(node)
-        return Variable(node.text if node.kind == "name" else str(node), value, translator.present(value), False)
-
-    *entry, exit_, event = (variable(given[name]) for name in names)
-    return Lifetimes(exit_, event, *entry)
 
 
 def _without_strata(parsed: Formula, columns: Columns) -> tuple[Terms, list[Variable]]:
@@ -66,10 +46,9 @@ class CoxFrame(Frame):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CoxRequest(Specification):
+class CoxRequest(SurvivalSpecification):
     """The response is the event, on the rows that also have their times and strata."""
 
-    lifetimes: Lifetimes
     strata: tuple[Variable, ...]
     ties: Ties
 
@@ -77,7 +56,7 @@ class CoxRequest(Specification):
     def of(cls, columns: Columns, text: str, ties: Ties, refit: Refit) -> CoxRequest:
         """Parse and check."""
         parsed, ties, refit = formula(text), chosen(ties, Ties, "rule for ties"), chosen(refit, Refit, "refit")
-        return cls.made(text, _lifetimes(parsed, columns), *_without_strata(parsed, columns), ties, refit)
+        return cls.made(text, lifetimes_of(parsed, columns), *_without_strata(parsed, columns), ties, refit)
 
     @classmethod
     def made(
@@ -101,7 +80,6 @@ class CoxRequest(Specification):
 
     def read(self, survey: Survey, groups: Sequence[Expr], extra: Sequence[Terms] = (), where: Expr = TRUE) -> Frame:
         rows = survey.domain & self.present(extra) & where
-        self.lifetimes.check(survey.engine, survey.rows_in_any_set(rows))
         frame = super().read(survey, groups, extra, where)
         return CoxFrame(**vars(frame), timeline=Timeline.read(survey, self.lifetimes, rows, frame.groups, self.strata))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import cast
@@ -10,31 +11,37 @@ from typing import cast
 import numpy as np
 import polars as pl
 
+from svypolars.engines.base import sum_of
 from svypolars.engines.choice import SmallTable
 from svypolars.equations.fits.pooling import on_each, pools_itself, tabled
 from svypolars.equations.fits.prediction import NewRows, Predicted, Scale, index_predictions
 from svypolars.equations.margins.means import IndexMeans, Means
 from svypolars.equations.regression import Regression
-from svypolars.errors import SurveyError, chosen
+from svypolars.equations.reports.measures import auc, indexed, linear_predictor, pseudo_r_squared, r_squared
+from svypolars.equations.solving.refits import Refit
+from svypolars.errors import SurveyError, chosen, held_warnings, warn_again
 from svypolars.expressions.coding import term_label
 from svypolars.expressions.terms import Terms
+from svypolars.expressions.tree import compare, when
 from svypolars.imputations.copies import if_alike
 from svypolars.inference.hypothesis_test import HypothesisTest
-from svypolars.limits import Confidence
+from svypolars.limits import Confidence, whole
+from svypolars.models.glm.lack_of_fit import fitted_groups
 from svypolars.models.glm.model import Glm
 from svypolars.models.glm.scan import Null, scan
+from svypolars.models.links import Link
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class GlmFit(Regression):
-    """A fitted generalized linear model."""
+class LinkedFit(Regression):
+    """A fit whose mean follows from its first index by a link."""
 
     @property
-    def _model(self) -> Glm:
-        return cast("Glm", self._solution.model)
+    @abstractmethod
+    def _link(self) -> Link: ...
 
     def _means(self) -> Means:
-        return IndexMeans(self._model, 1, link=self._model.quasi.link)
+        return IndexMeans(indexed(self._solution), 1, link=self._link)
 
     @tabled
     def predict(self, data: SmallTable, *, scale: Scale = "response", confidence: Confidence = 0.95) -> Predicted:
@@ -48,9 +55,62 @@ class GlmFit(Regression):
         Example:
             d.glm("y ~ x").predict(pl.DataFrame({"x": [0.0, 1.0]}))
         """
-        link = self._model.quasi.link if chosen(scale, Scale, "scale") == "response" else None
+        link = self._link if chosen(scale, Scale, "scale") == "response" else None
         rows = NewRows(data, self._survey.columns, self._factors)
-        return index_predictions(rows, self._model, self._working, 0, link, confidence, self._frame.is_risk)
+        return index_predictions(rows, indexed(self._solution), self._working, 0, link, confidence, self._frame.is_risk)
+
+    def lack_of_fit_test(self, groups: int = 10, *, refit: Refit | None = None) -> HypothesisTest:
+        """A goodness-of-fit test: that the mean residual is 0 in each tenth of the fitted values.
+
+        It is Tsiatis's (1980) score test on Hosmer and Lemeshow's groups, so it allows for the fitted coefficients.
+
+        Args:
+            groups: How many groups of equal weight to make. Tied values share a group.
+            refit: On replicates, how each refits the model; by default as the fit does.
+
+        Example:
+            d.glm("b ~ x + g", family="binomial").lack_of_fit_test()
+        """
+        refit, added = self._checked_refit(refit), fitted_groups(self, whole(groups, "groups", 2))
+        title = f"Quasi-score test of lack of fit in {self.formula}, over groups of its fitted values"
+        with held_warnings() as messages:
+            try:
+                test = self._tested(self._extension(added), title, None, refit) if added else None
+            except SurveyError as error:
+                if "nothing to test" not in str(error):
+                    raise
+                test = None
+        if test is None:
+            raise SurveyError("The model fits each group of its fitted values exactly, so there is nothing to test.")
+        for message in (message for message in messages if getattr(message, "code", "") != "collinear_terms"):
+            warn_again(message)
+        return test
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class GlmFit(LinkedFit):
+    """A fitted generalized linear model."""
+
+    @property
+    def _model(self) -> Glm:
+        return cast("Glm", self._solution.model)
+
+    @property
+    def _link(self) -> Link:
+        return self._model.quasi.link
+
+    def _measures(self) -> dict[str, float]:
+        model, domain, penalized = self._model, self._solution.domain, super()._measures()
+        is_discrete = model.quasi.is_named("binomial", "quasibinomial", "poisson", "quasipoisson")
+        measures = (pseudo_r_squared if is_discrete else r_squared)(self) | penalized
+        if not self._frame.is_risk:
+            return measures
+        y = model.response
+        between = sum_of(when(compare(y * (1 - y), "!=", 0), 1.0))
+        if self._survey.engine.aggregate("see whether the response is binary", [], [between], domain.where)[between]:
+            return measures
+        rises = np.sign(self._link.derivative(self._link.function(np.array(domain.means)))).item()
+        return measures | auc(self, y, linear_predictor(self._solution) * rises)
 
     @on_each
     def _alone(self, added: Terms) -> HypothesisTest:

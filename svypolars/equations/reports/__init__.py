@@ -1,0 +1,1 @@
+"""What a paper reports about any fit of a formula."""
