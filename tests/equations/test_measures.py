@@ -39,6 +39,7 @@ def test_the_null_model_keeps_the_offset(people):
     close(measures(d.glm("y ~ 0 + g"))["r_squared"], measures(d.glm("y ~ g"))["r_squared"])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("rows", [7, 1000])
 @pytest.mark.parametrize("formula", ["b ~ g + k", "b ~ x"])
 def test_the_auc_is_the_weighted_share_of_pairs_in_order(on, people, monkeypatch, formula, rows):
@@ -58,6 +59,7 @@ def test_only_a_binary_response_has_an_auc(people):
     close(measures(d.glm("b ~ k", family="poisson", link="inverse"))["auc"], measures(d.glm("b ~ k"))["auc"])
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("terms", "rows"), [("x", 1000), ("x", 50), ("g", 7)])
 def test_concordance_counts_the_pairs_at_risk_within_strata(on, people, monkeypatch, terms, rows):
     data = people.with_columns(exit=pl.col("m") + 1, entry=(pl.col("m") * (pl.col("v") > 0.5) * 0.6).floor())
@@ -112,6 +114,7 @@ def test_few_fitted_values_make_fewer_groups_or_none(people):
             d.glm(f"b ~ {terms}", family="binomial").lack_of_fit_test()
 
 
+@pytest.mark.long
 def test_lack_of_fit_is_found_far_more_often_than_it_is_imagined():
     _, size, power = lack_of_fit.simulate(("15 strata", 20)).row(0)
     assert size <= 0.15 < 0.5 <= power

@@ -13,6 +13,7 @@ ROWS = with_replicates(clustered().with_columns(income=(pl.col("y") / 2).exp()),
 FOUR = pl.DataFrame({"y": [1.0, 1.0, 2.0, 4.0], "rank": [1, 2, 2, 3], "line": [2, 1, 4, 4]})
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("statistic", "value"),
     [
@@ -112,6 +113,7 @@ def first_reaching(rows, column, weight, share):
     return steps.filter(pl.col(weight).cum_sum() >= share * pl.sum(weight))[column][0]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("column", ["income", "tied"])
 def test_each_replicate_finds_its_own_quantiles(on, column):
     rows, shares = hostile_replicates(), [0.1, 0.5, 0.8]

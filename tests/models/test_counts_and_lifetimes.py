@@ -22,6 +22,7 @@ def visits(theta, mean=1.0):
     return rows.with_columns(n=rng.poisson(means * rng.gamma(theta, 1 / theta, rows.height)))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize(("theta", "mean"), [(0.05, 3), (2, 1), (400, 5000), (0.5, 1e6)])
 def test_the_fit_maximizes_the_weighted_likelihood(on, theta, mean):
     rows = visits(theta, mean)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+from svypolars.calls import make_calls
 from svypolars.equations.fits.pooling import on_each
 from svypolars.equations.margins.averages import Averages, By, Planner, WithMeans, averaged
 from svypolars.equations.margins.scenarios import At
@@ -13,6 +14,7 @@ from svypolars.estimates.results import Estimates
 from svypolars.limits import Confidence, confidence_level
 
 
+@make_calls
 class Averaging(ABC):
     """One fit, or one for each group. A group's results are over its own rows, and all have a joint covariance."""
 

@@ -70,7 +70,8 @@ class PovertyGap(Statistic):
 
         def near(point: float) -> Expr:
             """The normal kernel, whose weighted total is a density times the weight."""
-            return Expr("exp", (gap := (y - point) / bandwidth) * gap * -0.5) / (bandwidth * (2 * np.pi) ** 0.5)
+            gap = Expr("least", Expr("abs", y - point) / bandwidth, lift(20))  # PostgreSQL refuses an underflow.
+            return Expr("exp", gap * gap * -0.5) / (bandwidth * (2 * np.pi) ** 0.5)
 
         poor, lower, rise = self._poverty(y, lift(line)), when(compare(y, "<=", median), 1.0), near(line)
         if self.power:  # The measure's derivative in the line then needs no density.
