@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from svypolars.inference.arrays import Array
+from svypolars.models.clusters.quadrature import LARGEST_SIGMA, densities, integrated, normal_grid
+from svypolars.models.clusters.units import Outcomes, Slopes, Units
 from svypolars.models.links import Link
-from svypolars.models.response_dependent.units import Outcomes, Slopes, Units, normal_grid
 
 # The most information that one binary response carries about its index; it sets the grid's fineness.
 BINARY_LINKS = {"logit": 0.4, "probit": 1.0, "cloglog": 2.5}
-LARGEST_SIGMA = 50.0
 _CHUNK_CELLS = 2**15
 
 
@@ -41,17 +41,11 @@ class Binary:
 
     def density(self, block: Units, etas: Sequence[Array]) -> tuple[Array, Slopes]:
         """Each unit's log density, and its slopes."""
-        log_density, by_sigma, by_eta = np.empty(block.count), np.empty(block.count), np.empty(block.batch.size)
-        for units, rows, intercepts, weights, p, slope in self._chunks(etas, block.by_size):
-            signed = p - (1 - block.ys[0][rows])[..., None]
-            logs = np.log(np.abs(signed)).sum(axis=0)
-            peak = logs.max(axis=1, keepdims=True)
-            posterior = np.exp(logs - peak) * weights
-            total = posterior.sum(axis=1, keepdims=True)
-            pulls = slope / signed * (posterior / total)
-            log_density[units] = (peak + np.log(total))[:, 0]
-            by_eta[rows], by_sigma[units] = pulls.sum(axis=2), pulls.sum(axis=0) @ intercepts
-        return log_density, [by_eta, block.share(by_sigma)][: 1 + self.random]
+        if not self.random:
+            log_density, by_eta, _ = densities(self.link.name, block.ys[0], etas[0])
+            return block.total(log_density), [by_eta]
+        log_density, by_eta, by_sigma = integrated(block.starts, block.ys[0], etas[0], etas[1][0], self.link.name)
+        return log_density, [by_eta, block.share(by_sigma)]
 
     def counts(self, block: Units, etas: Sequence[Array], most: int, members: Array | None = None) -> Outcomes:
         """0, 1, ..., `most` or more cases: in each unit, or in its one row among `members`."""

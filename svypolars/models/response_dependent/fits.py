@@ -23,11 +23,10 @@ from svypolars.errors import SurveyError, chosen, one_of
 from svypolars.inference.arrays import Array, ratio
 from svypolars.inference.results import table
 from svypolars.limits import Confidence
+from svypolars.models.clusters.quadrature import mean_over_clusters
 from svypolars.models.response_dependent.gaussian import Gaussian
-from svypolars.models.response_dependent.poisson import Poisson
 from svypolars.models.response_dependent.selection import SemiparametricRequest
 from svypolars.models.response_dependent.semiparametric import Semiparametric
-from svypolars.models.response_dependent.units import normal_grid
 from svypolars.models.response_dependent.weighted import Weighted
 from svypolars.survey.resolve import resolve
 from svypolars.survey.sample import Sample, Size
@@ -55,10 +54,8 @@ class ResponseFit(Regression):
             return IndexMeans(model, 2, lambda etas: inverse(np.array(etas)), levels=labels)
         if not model.response.random or isinstance(model.response, Gaussian):
             return IndexMeans(model, 1, link=model.link)
-        if isinstance(model.response, Poisson):
-            return IndexMeans(model, 2, lambda etas: np.exp(etas[0] + np.exp(2 * etas[1]) / 2)[None])
-        nodes, masses = normal_grid(4 * np.exp(2 * self.coef[model.parts[1].start]))
-        return IndexMeans(model, 2, lambda etas: masses[None] @ inverse(etas[0] + np.outer(nodes, np.exp(etas[1]))))
+        mean = mean_over_clusters(model.link, np.exp(self.coef[model.parts[1].start]))
+        return IndexMeans(model, 2, lambda etas: mean(etas[0], np.exp(etas[1]))[None])
 
     @tabled
     def predict(

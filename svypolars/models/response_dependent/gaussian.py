@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from svypolars.inference.arrays import Array
-from svypolars.models.response_dependent.units import Outcomes, Slopes, Units
+from svypolars.models.clusters.units import Outcomes, Slopes, Units
 
 
 @dataclass(frozen=True)

@@ -9,31 +9,8 @@ import numpy as np
 from scipy import special
 
 from svypolars.inference.arrays import Array
-from svypolars.models.response_dependent.binary import LARGEST_SIGMA
-from svypolars.models.response_dependent.units import Outcomes, Slopes, Units
-
-
-def _mixed(total: Array, expected: Array, sigma: float) -> tuple[Array, Array, Array]:
-    """log E exp(Tb − Me^b) for b ~ N(0, σ²), and its derivatives in log M and log σ.
-
-    Large counts make the integrand narrow, so each gets its own trapezoid rule around the mode.
-    """
-    variance = sigma**2
-    mode = variance * total - special.wrightomega(np.log(variance * expected) + variance * total)
-    rate = expected * np.exp(mode)
-    width = 1 / np.sqrt(rate + 1 / variance)
-    # To the left the Poisson part flattens out, and in the end only the normal one brings the integrand down.
-    left = np.minimum(9 * sigma, 40 / rate + np.sqrt(80 / rate))
-    span = left + np.minimum(9 * width, 2 + np.log1p(40 / rate))
-    count = int(np.nanmax(span / np.minimum(0.7 * width, 0.3), initial=1)) + 2
-    shifts = span[:, None] * np.linspace(0, 1, count) - left[:, None]
-    intercepts, rates = mode[:, None] + shifts, rate[:, None] * np.exp(shifts)
-    logs = total[:, None] * intercepts - rates - intercepts**2 / (2 * variance)
-    peak = total * mode - rate - mode**2 / (2 * variance)
-    posterior = np.exp(logs - peak[:, None])
-    mass = posterior.sum(axis=1)
-    value = peak + np.log(mass * span / (count - 1) / (sigma * np.sqrt(2 * np.pi)))
-    return value, -np.vecdot(posterior, rates) / mass, np.vecdot(posterior, intercepts**2) / (mass * variance) - 1
+from svypolars.models.clusters.quadrature import integrated
+from svypolars.models.clusters.units import Outcomes, Slopes, Units
 
 
 @dataclass(frozen=True)
@@ -43,9 +20,11 @@ class Poisson:
     random: bool
 
     def _kernel(self, total: Array, expected: Array, etas: Sequence[Array]) -> tuple[Array, Array, Array]:
-        if self.random:
-            return _mixed(total, expected, float(np.exp(min(etas[1][0], np.log(LARGEST_SIGMA)))))
-        return -expected, -expected, np.zeros_like(expected)
+        """log E exp(Tb − Me^b) over the intercept b, and its derivatives in log M and log σ."""
+        if not self.random:
+            return -expected, -expected, np.zeros_like(expected)
+        value, by_mean, by_sigma = integrated(np.arange(len(total)), total, eta := np.log(expected), etas[1][0], "log")
+        return value - total * eta, by_mean - total, by_sigma
 
     def density(self, block: Units, etas: Sequence[Array]) -> tuple[Array, Slopes]:
         """Each unit's log density, and its slopes."""

@@ -17,9 +17,10 @@ from svypolars.equations.solving.refits import Refit
 from svypolars.errors import SurveyError, chosen, one_of
 from svypolars.expressions.coding import Factor
 from svypolars.expressions.columns import Columns
-from svypolars.expressions.formula import formula
+from svypolars.expressions.formula import Formula, formula
 from svypolars.expressions.terms import Terms, response_of, second_level
 from svypolars.expressions.tree import TRUE, Expr, KeyTable
+from svypolars.expressions.variables import Variable
 from svypolars.models.links import LINKS, Link
 from svypolars.models.response_dependent.binary import BINARY_LINKS, Binary, TwoBinary
 from svypolars.models.response_dependent.gaussian import Gaussian
@@ -57,12 +58,44 @@ def psus_of(survey: Survey) -> KeyTable | None:
     return layout.psus if structure.psu and layout.first.sampled.sum() < layout.rows.sum() else None
 
 
+def link_of(family: ResponseFamily, link: ResponseLink | None) -> Link:
+    """The link that was asked for, or the family's usual one."""
+    links = _LINKS[chosen(family, ResponseFamily, "family for a likelihood fit")]
+    return LINKS[one_of(links[0] if link is None else link, links, f"link for a {family} likelihood fit")]
+
+
+def family_response(parsed: Formula, columns: Columns, family: ResponseFamily) -> Variable:
+    """A formula's response, which must hold numbers unless it is binary."""
+    response = response_of(parsed, columns, binary=family == "binomial")
+    if family != "binomial" and response.categorical:
+        raise SurveyError(f"A {family} response must hold numbers, but {response.label!r} does not.")
+    return response
+
+
 @dataclass(frozen=True, kw_only=True)
-class WeightedRequest(Specification):
+class LikelihoodRequest(Specification):
+    """A request for binary responses, counts or Gaussian ones. The link tells which."""
+
+    link: Link
+
+    @property
+    def ratio_name(self) -> str | None:
+        return RATIOS.get(self.link.name)
+
+    def outcomes(self, levels: Sequence[Factor]) -> Sequence[Expr]:
+        return [*map(second_level, levels)] or super().outcomes(levels)
+
+    def check_range(self, least: float, most: float) -> None:
+        if self.link.name == "log" and not least >= 0 < most:
+            label = self.responses[0].label
+            raise SurveyError(f"Counts cannot be negative, nor all 0, but {label!r} runs from {least:g} to {most:g}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class WeightedRequest(LikelihoodRequest):
     """`terms` has each response's, and then the odds ratio's."""
 
     response: Response
-    link: Link
 
     @classmethod
     def of(
@@ -76,17 +109,14 @@ class WeightedRequest(Specification):
         **more: Any,
     ) -> Self:
         """Parse and check."""
-        links = _LINKS[chosen(family, ResponseFamily, "family for a likelihood fit")]
-        own = LINKS[one_of(links[0] if link is None else link, links, f"link for a {family} likelihood fit")]
+        chosen_link = link_of(family, link)
         texts, two = list(text) if isinstance(text, list | tuple) else [text], isinstance(dependence, OddsRatio)
         if not isinstance(dependence, Dependence | None) or (two and family != "binomial"):
             raise SurveyError("dependence is sv.RandomIntercept() or, for two binary responses, sv.OddsRatio(...).")
         if len(texts) != 1 + two:
             raise SurveyError("Give one formula, or a list of two with dependence=sv.OddsRatio(...).")
         parsed = [formula(item) for item in texts]  # type: ignore[arg-type]
-        responses = tuple(response_of(item, columns, binary=family == "binomial") for item in parsed)
-        if family != "binomial" and responses[0].categorical:
-            raise SurveyError(f"A {family} response must hold numbers, but {responses[0].label!r} does not.")
+        responses = tuple(family_response(item, columns, family) for item in parsed)
         if isinstance(dependence, OddsRatio):
             parsed.append(formula(dependence.formula, response=False))
             if responses[0].label == responses[1].label:
@@ -97,8 +127,8 @@ class WeightedRequest(Specification):
             formula="; ".join(map(str, texts)),
             responses=responses,
             terms=tuple(Terms.of(item, columns) for item in parsed),
-            response=kinds.get(family) or (TwoBinary(own) if two else Binary(own, random)),
-            link=own,
+            response=kinds.get(family) or (TwoBinary(chosen_link) if two else Binary(chosen_link, random)),
+            link=chosen_link,
             refit=chosen(refit, Refit, "refit"),
             **more,
         )
@@ -106,18 +136,6 @@ class WeightedRequest(Specification):
     @property
     def description(self) -> str:
         return "Weighted maximum likelihood"
-
-    @property
-    def ratio_name(self) -> str | None:
-        return RATIOS.get(self.link.name)
-
-    def outcomes(self, levels: Sequence[Factor]) -> Sequence[Expr]:
-        return [*map(second_level, levels)] or super().outcomes(levels)
-
-    def check_range(self, least: float, most: float) -> None:
-        if isinstance(self.response, Poisson) and not least >= 0 < most:
-            label = self.responses[0].label
-            raise SurveyError(f"Counts cannot be negative, nor all 0, but {label!r} runs from {least:g} to {most:g}.")
 
     def read(self, survey: Survey, groups: Sequence[Expr], extra: Sequence[Terms] = (), where: Expr = TRUE) -> Frame:
         """Unless the design says otherwise, the variance is equation 3.13 wherever the strata's sizes are given."""

@@ -14,10 +14,10 @@ from svypolars.equations.indexed import Index
 from svypolars.errors import SurveyError
 from svypolars.expressions.tree import Expr
 from svypolars.inference.arrays import Array
+from svypolars.models.clusters.units import Outcomes, Slopes, Units
 from svypolars.models.response_dependent.binary import Binary, TwoBinary, merged, pattern_of
 from svypolars.models.response_dependent.gaussian import Gaussian
 from svypolars.models.response_dependent.poisson import Poisson
-from svypolars.models.response_dependent.units import Outcomes, Slopes, Units
 
 Counted = Binary | TwoBinary | Poisson
 Chances = tuple[Array, Callable[[Array], tuple[Slopes, Array]]]

@@ -17,10 +17,11 @@ from svypolars.expressions.terms import Terms
 from svypolars.expressions.tree import Expr, substituted, when
 from svypolars.expressions.variables import Variable
 from svypolars.inference.arrays import Array
-from svypolars.models.response_dependent.binary import LARGEST_SIGMA, Binary, TwoBinary, pattern_of
+from svypolars.models.clusters.quadrature import LARGEST_SIGMA, normal_grid
+from svypolars.models.clusters.units import Slopes, Units
+from svypolars.models.response_dependent.binary import Binary, TwoBinary, pattern_of
 from svypolars.models.response_dependent.gaussian import Gaussian
 from svypolars.models.response_dependent.schemes import Chances, Gamma, Scheme
-from svypolars.models.response_dependent.units import Slopes, Units, normal_grid
 
 
 def _softmax(indices: Array) -> Array:

@@ -15,11 +15,11 @@ from svypolars.equations.likelihood import Derivatives, Likelihood
 from svypolars.errors import SurveyError
 from svypolars.expressions.tree import Expr
 from svypolars.inference.arrays import Array
+from svypolars.models.clusters.units import Units
 from svypolars.models.links import Link
 from svypolars.models.response_dependent.binary import Binary, TwoBinary
 from svypolars.models.response_dependent.gaussian import Gaussian
 from svypolars.models.response_dependent.poisson import Poisson
-from svypolars.models.response_dependent.units import Units
 
 Response = Binary | TwoBinary | Gaussian | Poisson
 _LONGEST_STEP = 2.0
@@ -63,7 +63,7 @@ class Weighted(Likelihood):
 
     def block(self, batch: Batch, beta: Array, w: Array, wanted: Wanted) -> Sums:
         if wanted.information:
-            self.units_of(batch).constant(w, "The weight")
+            self.units_of(batch).constant(w, "The weight", "For PSUs that were subsampled, use mixed.")
         return super().block(batch, beta, w, wanted)
 
     def guesses(self, batch: Batch, domain: Domain) -> Sequence[Array | float]:

@@ -63,20 +63,10 @@ class Units:
         """Each unit's value, divided equally among its rows."""
         return self.spread(values / self.sizes)
 
-    def constant(self, values: Array, what: str) -> Array:
+    def constant(self, values: Array, what: str, remedy: str = "") -> Array:
         """The one value that each unit's rows share."""
         shared = values[..., self.starts]
         scale = 1e-9 * np.abs(values).max(initial=0)
         if self.count < self.batch.size and (np.abs(self.spread(shared) - values) > scale).any():
-            raise SurveyError(f"{what} must be the same for all rows of a PSU in this model.")
+            raise SurveyError(f"{what} must be the same for all rows of a PSU in this model. {remedy}".rstrip())
         return shared
-
-
-def normal_grid(curvature: float) -> tuple[Array, Array]:
-    """The trapezoid rule for a standard normal variable, fine enough for a log integrand of this curvature.
-
-    Unlike Gauss–Hermite rules it stays accurate when a large cluster makes the integrand narrow.
-    """
-    step = 0.8 / np.sqrt(1 + curvature)
-    nodes = step * np.arange(-int(8 / step), int(8 / step) + 1)
-    return nodes, step * np.exp(-(nodes**2) / 2) / np.sqrt(2 * np.pi)

@@ -1,0 +1,1 @@
+"""What likelihoods of whole clusters share: their rows, and the integral over a random intercept."""
