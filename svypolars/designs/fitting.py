@@ -15,6 +15,7 @@ from svypolars.equations.fits.fitting import F, fit_whole
 from svypolars.equations.fits.grouped import fit_by_group
 from svypolars.equations.frame import Specification
 from svypolars.equations.solving.refits import Refit
+from svypolars.errors import each_warning_once
 from svypolars.expressions.columns import ColumnInput, flattened
 from svypolars.expressions.formula import Arithmetic, FormulaText, MeanText
 from svypolars.expressions.tree import columns_in
@@ -26,6 +27,10 @@ from svypolars.models.families import FamilyChoice, WorkingVariance
 from svypolars.models.glm.fit import GlmFit
 from svypolars.models.glm.model import GlmRequest
 from svypolars.models.links import Function, Link, LinkName
+from svypolars.models.mixed.fit import MixedFit
+from svypolars.models.mixed.levels import Scaling
+from svypolars.models.mixed.request import MixedRequest
+from svypolars.models.mixed.terms import TwoLevelText
 from svypolars.models.multinomial import MultinomialFit, MultinomialRequest
 from svypolars.models.negative_binomial import NegativeBinomialFit, NegativeBinomialRequest
 from svypolars.models.nonlinear import NonlinearFit, NonlinearRequest
@@ -193,6 +198,39 @@ class Fitting(Estimation):
         sample, names = self._sample.bind(flattened([columns]))
         request = UserRequest.of(sample.columns, function, names, start or {}, fixed, jacobian, refit)
         return self._fit(request, EquationsFit, sample)
+
+    @fits
+    def mixed(
+        self,
+        formula: TwoLevelText,
+        *,
+        family: ResponseFamily = "gaussian",
+        link: ResponseLink | None = None,
+        cluster_weights: str | None = None,
+        scaling: Scaling = "size",
+        information: Information = "expected",
+        refit: Refit = "full",
+    ) -> MixedFit:
+        """Fit a two-level model with a weight at each level, by Rabe-Hesketh and Skrondal's (2006) pseudo-likelihood.
+
+        Args:
+            formula: Such as "y ~ x + (1 + x | school)". A binary response or a count takes only a random intercept.
+            family: The response's distribution.
+            link: For a binary response, a link in place of the logit.
+            cluster_weights: The column of the clusters' own weights. A row's weight within its cluster is the design's
+                weight over this one. Without it, each cluster's weight is taken to be the mean of its rows'.
+            scaling: Whether the weights within a cluster are made to total its rows, or its effective size, or are
+                left as they are.
+            information: For a Gaussian response, "expected" gives the coefficients their own block of the sandwich,
+                as Stata does, and "observed" the whole of it. Other responses always take the whole.
+            refit: On replicates, whether each refits to convergence or takes one Newton step.
+
+        Example:
+            d.with_columns(school_weight=5).mixed("y ~ x + (1 | c)", cluster_weights="school_weight")
+        """
+        options = family, link, cluster_weights, scaling, information, refit
+        with each_warning_once():
+            return self._fit(MixedRequest.of(self._sample, formula, *options), MixedFit)
 
     @fits
     def weighted_ml(

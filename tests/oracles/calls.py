@@ -9,6 +9,7 @@ from scipy import linalg, special
 
 import svypolars as sv
 from tests.oracles import estimates as plain
+from tests.oracles import two_levels
 from tests.oracles.variances import derivatives
 
 
@@ -40,6 +41,8 @@ class Call:
     """Whether a combination has the least degrees of freedom of its estimates, and not those of all their rows."""
     under_null: bool = False
     """Whether it is a score at a null fit, whose residuals the tested terms have not shrunk."""
+    needs_psus: bool = False
+    """Whether the design must sample whole PSUs."""
 
 
 def statistic(request, columns, oracle, grows=False, **more):
@@ -596,7 +599,55 @@ BY_EXPECTED_INFORMATION = {
         lambda d: d.nonlinear("m ~ exp(a + s * x)", start={"a": 0.7, "s": 0.3}), *MODELS["nonlinear"][1:]
     ),
 }
-EVERY_CALL = CALLS | LINEARIZED_ONLY | ORDERED | BY_EXPECTED_INFORMATION
+
+
+def mixed(family, response, package, oracle, scaling="size", given=True, columns=(), **more):
+    """`oracle` gets the coefficients, the function that gives scores, the rows and their weights."""
+
+    def fitted(d):
+        d = d.with_columns(**{name: sv.sql(text) for name, text in two_levels.COLUMNS.items()})
+        options = {"cluster_weights": "cluster_weight" if given else None, "information": "observed"}
+        return package(d.mixed(f"clustered_{response} ~ x + (1 | psu)", family=family, scaling=scaling, **options))
+
+    def values(c, w, whole):
+        return np.ravel(oracle(*two_levels.fit(family, response, c, w, whole, scaling, given), c, w))
+
+    return Call((response, "x", *columns), values, fitted, needs_psus=True, **more)
+
+
+TWO_LEVELS = {
+    "mixed linear": mixed("gaussian", "y", tabled(lambda fit: fit.tidy()), lambda theta, *_: theta[:2], centred=True),
+    "mixed variances": mixed(
+        "gaussian",
+        "y",
+        tabled(lambda fit: fit.variances()),
+        lambda theta, *_: np.exp(2 * theta[2:]),
+        "effective",
+        given=False,
+        scale="log",
+    ),
+    "mixed score test": mixed(
+        "binomial",
+        "b",
+        tested(lambda fit: fit.score_test("z")),
+        lambda theta, score, *_: score(np.insert(theta, 2, 0), "xz")[2],
+        "none",
+        columns=("z",),
+        grows=True,
+        beside=("b", "x"),
+        under_null=True,
+    ),
+    "mixed margins": mixed(
+        "poisson",
+        "m",
+        jointly(lambda fit: fit.margins({})),
+        lambda theta, _, c, w: plain.mean(np.exp(theta[0] + theta[1] * c["x"] + np.exp(2 * theta[2]) / 2), w),
+        "none",
+        centred=True,
+        least_df=True,
+    ),
+}
+EVERY_CALL = CALLS | LINEARIZED_ONLY | ORDERED | BY_EXPECTED_INFORMATION | TWO_LEVELS
 
 
 # For Bell and McCaffrey's variance, a call is a regression. Each of these takes the rows, their weights and `whole`,

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from tests.oracles import chain, variances, weighting
-from tests.oracles.calls import BY_EXPECTED_INFORMATION, CALLS, LINEARIZED_ONLY, ORDERED, REGRESSIONS
+from tests.oracles.calls import BY_EXPECTED_INFORMATION, CALLS, LINEARIZED_ONLY, ORDERED, REGRESSIONS, TWO_LEVELS
 from tests.oracles.estimates import undecided
 from tests.oracles.groups import Combination, Cut, Grouping
 
@@ -192,6 +192,7 @@ def draw_imputations(rng, pipeline, read):
 
 def draw_call(rng, has, variance, unadjusted, wanted):
     calls = CALLS | (LINEARIZED_ONLY if variance in ("design", "with_replacement", "bias_reduced") else {})
+    calls |= TWO_LEVELS if wanted else {}
     if variance == "bias_reduced" and unadjusted:
         calls |= BY_EXPECTED_INFORMATION
         calls = (
@@ -246,6 +247,8 @@ def draw(seed, feature=None, wanted=None):
     plan = replace(plan, later_chance=None) if variance in GENERATED else plan  # They resample the first stage alone.
     steps = draw_steps(rng, rows, variance, has["phases"], feature == WEIGHTING)
     name, call = draw_call(rng, has, variance, is_unadjusted(plan, steps), wanted)
+    if call.needs_psus and not plan.clustered:
+        undecided()
     grouping, cut, combination = draw_groups(rng, has, steps, call)
     center = pick(rng, "estimate", "estimate", "replicate_mean")
     pipeline = Pipeline(rows, arguments, plan, steps, variance, center, grouping, name, cut, combination)
