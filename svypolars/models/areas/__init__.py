@@ -1,0 +1,1 @@
+"""Small-area estimates from an area-level model (Fay and Herriot 1979)."""
