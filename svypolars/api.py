@@ -1,7 +1,9 @@
 """The one list of the public names, which the package loads when the first of them is used."""
 
+from svypolars.charts.areas import plot_areas as plot_areas
 from svypolars.charts.balance import plot_balance as plot_balance
 from svypolars.charts.bars import plot_bars as plot_bars
+from svypolars.charts.clusters import plot_random_effects as plot_random_effects
 from svypolars.charts.coefficients import plot_coefficients as plot_coefficients
 from svypolars.charts.diagnostics import plot_scan as plot_scan
 from svypolars.charts.diagnostics import plot_variances as plot_variances
@@ -53,10 +55,13 @@ from svypolars.files.scanning import scan as scan
 from svypolars.inference.grouped import GroupedTest as GroupedTest
 from svypolars.inference.hypothesis_test import HypothesisTest as HypothesisTest
 from svypolars.labels import Labels as Labels
+from svypolars.models.areas.fit import AreaFit as AreaFit
+from svypolars.models.areas.fit import fay_herriot as fay_herriot
 from svypolars.models.cox.fit import CoxFit as CoxFit
 from svypolars.models.families import Family as Family
 from svypolars.models.glm.fit import GlmFit as GlmFit
 from svypolars.models.links import Link as Link
+from svypolars.models.mixed.fit import MixedFit as MixedFit
 from svypolars.models.multinomial import MultinomialFit as MultinomialFit
 from svypolars.models.negative_binomial import NegativeBinomialFit as NegativeBinomialFit
 from svypolars.models.nonlinear import NonlinearFit as NonlinearFit

@@ -11,14 +11,17 @@ from typing import Any
 
 import polars as pl
 
+from svypolars.charts.areas import plot_areas
 from svypolars.charts.balance import plot_balance
 from svypolars.charts.bars import plot_bars
+from svypolars.charts.clusters import plot_random_effects
 from svypolars.charts.coefficients import plot_coefficients
 from svypolars.charts.diagnostics import plot_scan, plot_variances, plot_weights
 from svypolars.charts.effects import plot_curve, plot_subgroups
 from svypolars.charts.estimates import plot_estimates, plot_survival
 from svypolars.charts.lorenz import plot_lorenz
 from svypolars.charts.trends import plot_trend
+from svypolars.cli.areas import AREA_KEYS, area_fit, area_table
 from svypolars.cli.keys import FLAG, NUMBER, TEXT, Keys, as_list, list_of, needed, only, some, table_of
 from svypolars.cli.signatures import call, is_reachable, keys_of, loaded, methods_of, returned, summary
 from svypolars.cli.statistics import STATISTIC_KEYS, statistics_of, unused_options
@@ -296,6 +299,16 @@ METHODS = _DISCOVERED | {
         {**STATISTIC_KEYS, **_BY, "fit": TEXT},
         lambda i: i.design.effective_df(*_statistics(i), *as_list(i.fit)),
         fits=_DESIGN_BASED,
+    ),
+    "fay_herriot": Method(
+        {**AREA_KEYS, "by": BY},
+        lambda i: area_fit(i.table, i.design, i.folder),
+        area_table,
+        chart=lambda fit, _: plot_areas(fit),
+        summary="Estimates for small areas, which borrow strength from area data.",
+    ),
+    "random_effects": replace(
+        _DISCOVERED["random_effects"], chart=lambda _, i: plot_random_effects(i.fit, **only(i.table, "confidence"))
     ),
     "describe": replace(_DISCOVERED["describe"], chart=lambda _, i: plot_weights(i.design)),
     "frame": Method(keys_of(Design.frame), lambda i: small_table(call(Design.frame, i.design, i.table, i.folder))),

@@ -14,6 +14,7 @@ from svypolars.equations.fits.grouped import GroupedFit
 from svypolars.errors import SurveyError, flag
 from svypolars.expressions.coding import INTERCEPT
 from svypolars.limits import Confidence, confidence_level
+from svypolars.models.mixed.fit import MixedFit
 from svypolars.tables.report import Report
 from svypolars.tables.sheet import (
     Row,
@@ -106,6 +107,16 @@ class RegressionTable(Report):
                 texts = [text for column in columns for text in column.cells.get(_Place(apart, title, level), ["", ""])]
                 yield Row(title if level is None else level, texts, apart + (level is not None))
 
+    def _variance_rows(self, columns: Sequence[_Column]) -> Iterator[Row]:
+        """Those of any two-level fits, under a heading."""
+        each = [fit._components(self._confidence) if isinstance(fit, MixedFit) else None for _, fit, _ in columns]
+        cells = [{} if part is None else {row["term"]: row for row in part.to_dicts()} for part in each]
+        if terms := dict.fromkeys(term for rows in sorted(cells, key=len, reverse=True) for term in rows):
+            yield Row("Variance components")
+        for term in terms:
+            texts = (_cells(rows[term] | {"p_value": None})[0] if term in rows else "" for rows in cells)
+            yield Row(term, [cell for text in texts for cell in (text, "")], 1)
+
     def _notes(self, columns: Sequence[_Column]) -> Iterator[str]:
         kinds = dict.fromkeys(fit._request.description for fit in self._fits.values())
         yield f"Model: {'; '.join(kinds)}. Intervals and p-values allow for the design."
@@ -121,7 +132,7 @@ class RegressionTable(Report):
 
     def _sheet(self) -> Sheet:
         columns = [*self._columns()]
-        rows = [*self._rows(columns, apart=False), *self._rows(columns, apart=True)]
+        rows = [*self._rows(columns, apart=False), *self._rows(columns, apart=True), *self._variance_rows(columns)]
         sizes = [column.fit._size for column in columns]
         rows.append(Row("n", [text for n, _ in sizes for text in (number(n), "")], role="base"))
         rows.append(

@@ -28,6 +28,8 @@ OWNERS = [
     sv.NonlinearFit,
     sv.Subgroups,
     sv.WeightedFit,
+    sv.MixedFit,
+    sv.AreaFit,
     sv.GroupedFit,
     sv.GroupedTest,
     sv.Statistic,
