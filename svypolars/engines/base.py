@@ -321,6 +321,11 @@ class Rows:
         """How many groups a fold may sum by, if it can choose between fewer groups and fewer passes."""
         return 2**20
 
+    @property
+    def rounding(self) -> float:
+        """The share by which a sum may be off, beyond its last few digits. No solver can come closer than that."""
+        return 0.0
+
     def fold(self, fold: Fold) -> Any:
         """The fold's state after all the rows; None if there are none."""
         inputs = fetched(fold.inputs)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from svypolars.engines.servers.database import database
 from svypolars.errors import SurveyError, warn
 
-_OURS = {
+_OURS: dict[str, Callable[[Any, Any], Any]] = {
     "duckdb": lambda backend, compiled: backend.con.sql(compiled),
     "postgres": lambda backend, compiled: database(backend.con, query=compiled),
     "pyspark": lambda backend, compiled: backend._session.sql(compiled),

@@ -105,7 +105,7 @@ def _histograms(searches: Sequence[Search], groups: int, inputs: tuple[Expr, ...
 
 def find(rows: Rows, searches: Sequence[Search]) -> list[Array]:
     """Each search's answer for each group. A pass divides the range by up to 4,096, so a few are enough."""
-    current = list(searches)
+    current = [replace(search, needed=search.needed * (1 - rows.rounding)) for search in searches]
     inputs = tuple(part for search in searches for part in (search.value, search.weight, search.code))
     groups = max((len(search.low) for search in searches), default=0)
     while active := {search.key: search for search in current if (search.low < search.high).any()}:

@@ -171,6 +171,10 @@ class _CopyRows(Rows):
     def most_groups(self) -> int:
         return self._engine.inner.rows(TRUE).most_groups
 
+    @property
+    def rounding(self) -> float:
+        return self._engine.inner.rows(TRUE).rounding
+
     def fold(self, fold: Fold) -> Any:
         inputs, where = fetched(fold.inputs), self._engine.condition(self._where)
         sources = dict(zip(inputs, self._engine.sources(inputs), strict=True))

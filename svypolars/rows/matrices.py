@@ -17,8 +17,8 @@ from svypolars.inference.arrays import Array
 _FEW_CELLS = 2**14
 # Up to this many, a dense table of sums is quicker to fill than a sparse one.
 _MOST_SUMS = 2**21
-# An engine looks up the columns of a table this narrow, and groups by the codes of a wider one.
-_FEW_COLUMNS = 64
+# An engine looks up the columns of a table this narrow, and groups by the codes of a wider or a short one.
+_FEW_COLUMNS, _FEW_GROUPS = 64, 256
 
 Matrix = Any
 """A NumPy array, a SciPy sparse array, `Picked` or `Placed`; or, where the rows stay in an engine, `Symbolic`."""
@@ -87,14 +87,18 @@ def scaled(coefficients: Array, matrix: Matrix) -> Matrix:
     return matrix * coefficients[:, None]
 
 
+def _is_summed_by_code(matrix: Picked) -> bool:
+    cells, width = matrix.table.shape
+    if isinstance(matrix.codes, Symbolic):
+        return cells <= _FEW_GROUPS or width > _FEW_COLUMNS
+    return cells < len(matrix.codes)
+
+
 def cross(coefficients: Array, left: Matrix, right: Matrix) -> Array:
     """Σ c_i l_i r_i'."""
-    is_symbolic = isinstance(coefficients, Symbolic)
-    if is_symbolic and isinstance(right, Placed):
+    if isinstance(right, Placed) and isinstance(right.codes, Symbolic):
         return sum_by_weights(scaled(coefficients, stored(left)).T, right)
-    if isinstance(left, Picked) and (
-        left.shape[1] > _FEW_COLUMNS if is_symbolic else left.table.shape[0] < len(coefficients)
-    ):
+    if isinstance(left, Picked) and _is_summed_by_code(left):
         count = left.table.shape[0]
         coefficients = coefficients * left.scale
         if isinstance(right, Picked) and right.codes is left.codes:

@@ -116,14 +116,14 @@ def test_fits_and_quantiles_stay_in_the_database_on_any_design(table, build):
     in_the_database(lambda d: d.quantile("x", [0.1, 0.5]), table, build)
 
 
-def test_a_product_that_underflows_on_the_server_is_taken_from_the_rows(server):
+def test_a_product_that_underflows_is_0(server):
     rows = ROWS.with_columns(x=pl.when(pl.col("z") > 1).then(1e-200).otherwise("x"))
-    same(design(server.table(rows)).glm("y ~ x").tidy(), design(rows).glm("y ~ x").tidy())
+    in_the_database(lambda d: d.glm("y ~ x").tidy(), server.table(rows), rows=rows)
 
 
 def test_a_sum_that_overflows_is_a_clear_error(table):
     with pytest.raises(sv.SurveyError, match="overflow.*Rescale"):
-        design(table).total(sv.sql("x * 1e307"))
+        design(table).total(sv.sql("k * 1e306"))
 
 
 @pytest.mark.filterwarnings("ignore:In .*, :svypolars.SurveyWarning")
@@ -139,9 +139,9 @@ def test_slices_at_every_position(server):
 
 
 def test_arithmetic_at_the_edges_gives_no_error(server):
-    edges = [0.0, -0.0, 1.0, -1.0, -2.5, 3.0, 800.0, -800.0, np.inf, -np.inf, np.nan, None]
+    edges = [0.0, -0.0, 1.0, -1.0, -2.5, 3.0, 800.0, -800.0, 1e200, -1e-200, np.inf, -np.inf, np.nan, None]
     rows = pl.DataFrame({"a": edges}).join(pl.DataFrame({"b": edges}), how="cross").with_row_index("row")
-    texts = ["a / b", "power(a, b)", "power(0, a)", "a / 0", "TRY_CAST('-1e999' || '' AS DOUBLE) + a"]
+    texts = ["a / b", "a * b", "power(a, b)", "power(0, a)", "a / 0", "TRY_CAST('-1e999' || '' AS DOUBLE) + a"]
     texts += [f"{name}(a)" for name in ("exp", "ln", "log2", "log10", "sqrt", "sin", "tan", "atan", "floor", "isnan")]
     check_alike(texts, computed(server.table(rows), texts), computed(rows, texts))
 

@@ -24,10 +24,12 @@ class Dialect:
     templates: Mapping[str, str]
     """The text of each operation of `engines.operations`, with its arguments and then its options as `{0}`, `{1}`, ...
 
-    No template may raise an error that Polars would not, so each guards its own domain. It may repeat an argument
-    freely, since a costly one is computed once, and should have its usual case first. A key such as `float:boolean` is for a first argument of that kind, and
-    is tried first. The few other forms are listed in docs/postgres.md.
+    No template may raise an error that Polars would not, so each guards its own domain, with the usual case first. It
+    may repeat an argument freely, since a costly one is computed once. A key such as `float:boolean` is for a first
+    argument of that kind, and is tried first. The few other forms are listed in docs/postgres.md.
     """
+    quick: Mapping[str, str]
+    """Shorter templates that may fail on overflow or underflow. Sums try them first."""
     types: Mapping[str, str]
     """The type of each kind, as a cast names it."""
     most_columns: int

@@ -122,7 +122,7 @@ class Layers:
                 is_plain = kind in ("null", node.value) or f"cast_{node.value}" not in dialect.templates
                 return dialect.template("cast" if is_plain else f"cast_{node.value}", kind)
             case "/" if args[1].node.op == "literal" and args[1].node.value:
-                return "({0} / {1})"
+                kind = "constant"
         return dialect.template(node.op, kind)
 
     def _place(self, value: _Value) -> None:

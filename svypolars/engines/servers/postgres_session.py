@@ -121,8 +121,8 @@ class PostgresSession:
             return SurveyError(f"The connection to PostgreSQL was lost: {message}.")
         if state == "22003":
             return OutOfRangeError(
-                f"PostgreSQL could not compute with the data: {message}. It has no numbers past 1e308, nor between 0 "
-                "and 1e-323. Rescale the columns that are so large or small."
+                f"PostgreSQL could not compute with the data: {message}. Where a sum passes 1e308 it gives an error, "
+                "and no infinity. Rescale the columns that are so large."
             )
         if CHECK_FAILED in message:
             message = message.partition(CHECK_FAILED)[2].removesuffix('"')

@@ -84,12 +84,24 @@ def _micros(infinite: str) -> str:
     return f"CASE WHEN NOT isfinite({{0}}) THEN {infinite} ELSE CAST(extract(epoch FROM {{0}}) * 1000000 AS int8) END"
 
 
+def _within_range(operation: str, on_logarithms: str, with_zero: str) -> str:
+    """A product or a quotient that gives 0 or an infinity where it is too small or too large."""
+    plain, size = f"{{0}} {operation} {{1}}", f"ln(abs({{0}})) {on_logarithms} ln(abs({{1}}))"
+    return (
+        f"CASE WHEN abs({{0}}) BETWEEN 1e-150 AND 1e150 AND abs({{1}}) BETWEEN 1e-150 AND 1e150 THEN {plain}"
+        f" WHEN {{0}} = 0 OR {{1}} = 0 THEN {with_zero} WHEN {size} < -744 THEN 0"
+        f" WHEN {size} BETWEEN 709.78 AND 1500 THEN sign({{0}}) * sign({{1}}) * {_INFINITY} ELSE {plain} END"
+    )
+
+
+_DIVISION = "coalesce({0} / nullif({1}, 0), CASE WHEN {1} IS NOT NULL THEN {0} * (atan2({1}, -1) * 'Infinity') END)"
 _ODD = "{1} <> 2 * trunc({1} / 2)"
 _FAR = "CASE WHEN {0} > '2000-01-01' THEN 1 ELSE -1 END * "
 _DATE_PARTS = ("year", "month", "day", "doy", "week")
 _TEMPLATES = SQL | {
     # Where IEEE arithmetic gives an infinity, NaN or 0, PostgreSQL gives an error.
-    "/": "coalesce({0} / nullif({1}, 0), CASE WHEN {1} IS NOT NULL THEN {0} * (atan2({1}, -1) * 'Infinity') END)",
+    "*:float64": _within_range("*", "+", "{0} * {1}"),
+    "/": _within_range("/", "-", _DIVISION),
     "^": f"CASE WHEN {{0}} = 0 THEN CASE WHEN NOT {{1}} < 0 THEN power({{0}}, {{1}}) WHEN atan2({{0}}, -1) < 0"
     f" AND {{1}} = trunc({{1}}) AND {_ODD} THEN {_MINUS_INFINITY} ELSE {_INFINITY} + abs({{1}}) END"
     f" WHEN {{0}} < 0 AND {{1}} <> trunc({{1}}) THEN CASE WHEN {{0}} > {_MINUS_INFINITY} THEN {_NAN}"
@@ -166,7 +178,9 @@ _TYPES = {"int8": "int2", "int16": "int2", "int32": "int4", "int64": "int8", "wi
 _TYPES |= {"float32": "float4", "float64": "float8", "boolean": "boolean", "text": "text", "null": "text"}
 _TYPES |= {"date": "date", "timestamp": "timestamp", "moment": "timestamptz", "time": "time", "duration": "interval"}
 
-POSTGRES = Dialect("PostgreSQL", _TEMPLATES, _TYPES, 1_600, _quote_name, _quote_text, _pattern, _array)
+_QUICK = {"*:float64": "({0} * {1})", "/": _DIVISION, "/:constant": "({0} / {1})"}
+
+POSTGRES = Dialect("PostgreSQL", _TEMPLATES, _QUICK, _TYPES, 1_600, _quote_name, _quote_text, _pattern, _array)
 
 _AS_TEXT = _TEMPLATES["text"]
 _READINGS = {

@@ -194,12 +194,12 @@ def aligned(values: Sequence[Any], as_flags: bool | Sequence[bool] = False) -> t
     ]
 
 
-def at(table: Any, codes: Any) -> Any:
-    """`table[codes]`, also for symbolic codes, by which NumPy cannot index. The table may be sparse."""
+def at(table: Any, codes: Any, axis: int = 0) -> Any:
+    """`table.take(codes, axis)`, also for symbolic codes, by which NumPy cannot index. The table may be sparse."""
     if not isinstance(codes, Symbolic):
-        return table[codes]
-    plain, (code,) = np.asarray(table.toarray() if hasattr(table, "toarray") else table), codes.terms
-    columns = plain.reshape(len(plain), -1).T.astype(float)
+        return table.take(codes, axis) if axis else table[codes]
+    plain = np.moveaxis(table.toarray() if hasattr(table, "toarray") else table, axis, 0)
+    columns, (code,) = plain.reshape(len(plain), -1).T.astype(float), codes.as_terms(False)
     terms = np.array([codes.ledger.terms.looked_up(column, code) for column in columns], dtype=object)
-    values = codes.like(terms.reshape(1, *plain.shape[1:]))
+    values = codes.like(np.moveaxis(terms.reshape(1, *plain.shape[1:]), 0, axis), axis % plain.ndim, False)
     return values.astype(bool) if plain.dtype == bool else values

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from svypolars.engines.base import MERGES
-from svypolars.engines.symbolic.arrays import ROWS, Symbolic, aligned, terms_of
+from svypolars.engines.symbolic.arrays import ROWS, Symbolic, aligned, at, terms_of
 from svypolars.engines.symbolic.special import DERIVED
 from svypolars.engines.symbolic.terms import NoSumsError, Term, Terms
 from svypolars.expressions.tree import Expr
-from svypolars.inference.arrays import Array
+from svypolars.inference.arrays import Array, triangle
 
 # Cross-products hide whatever is weaker than this share of their strongest direction.
 _HIDDEN_SHARE = 1e-12
@@ -26,7 +26,7 @@ def _each(
 
     def apply(*values: Any) -> Symbolic:
         first, arrays = aligned(values, takes_flags)
-        terms = np.frompyfunc(functools.partial(function, first.ledger.terms), len(values), 1)(*arrays)
+        terms: Any = np.frompyfunc(functools.partial(function, first.ledger.terms), len(values), 1)(*arrays)
         return first.like(terms, terms.ndim + first.axis - first.ndim, gives_flags)
 
     return apply
@@ -83,9 +83,16 @@ def _swapped(values: Symbolic, first: int, second: int) -> Symbolic:
     return values.transpose(*order)
 
 
+def _taken(table: Array, codes: Symbolic, axis: int) -> Symbolic:
+    if (axis, codes.axis, codes.ndim) != (1, 1, 2):
+        raise NoSumsError("Only each row of a table can be looked up by its own codes.")
+    return _stacked([at(values, places) for values, places in zip(table, codes, strict=True)])
+
+
 def _reduced(kind: str, values: Symbolic, axis: Any = None, *, keepdims: bool = False, initial: Any = None) -> Any:
     """Over axes that include the rows, a plain result. Over others, a value for each row."""
     axes = tuple(np.arange(values.ndim)[slice(None) if axis is None else np.ravel(axis)].tolist())
+    merge: Any
     start, merge = (
         MERGES[kind][0] if initial is None else initial,
         {"sum": np.add, "min": np.minimum}.get(kind, np.maximum),
@@ -97,11 +104,11 @@ def _reduced(kind: str, values: Symbolic, axis: Any = None, *, keepdims: bool = 
         terms = np.moveaxis(values.as_terms(False), place, -1)
         sums = np.empty(terms.shape[:-1], dtype=object)
         for index in np.ndindex(sums.shape):
-            sums[index] = values.ledger.terms.total(terms[index])
+            sums[index] = values.ledger.terms.total(terms[index].tolist())
         result: Any = values.like(sums, values.axis - (place < values.axis), False) + start
     else:
         result = functools.reduce(
-            merge, (values[(slice(None),) * place + (at,)] for at in range(values.shape[place])), start
+            merge, (values[(slice(None),) * place + (each,)] for each in range(values.shape[place])), start
         )
     return result[(slice(None),) * place + (None,)] if keepdims else result
 
@@ -160,7 +167,7 @@ def _triangle(matrix: Symbolic, mode: str) -> Array:
         return (vectors * lengths).T * sizes, scales[:, None] * vectors, lengths
 
     first, directions, lengths = root(matrix, _HIDDEN_SHARE)
-    return np.linalg.qr(root(matrix @ (directions / lengths), 0.0)[0] @ first, mode="r")
+    return triangle(root(matrix @ (directions / lengths), 0.0)[0] @ first)
 
 
 _NATIVE: dict[Any, str] = {np.negative: "neg", np.absolute: "abs", np.arctan: "atan", np.maximum: "larger"}
@@ -192,6 +199,7 @@ Symbolic.operations |= DERIVED | {
     np.hstack: lambda parts: _joined(parts, min(parts[0].ndim - 1, 1)),
     np.column_stack: lambda parts: _joined([part if part.ndim > 1 else part[:, None] for part in parts], 1),
     np.swapaxes: _swapped,
+    np.take_along_axis: _taken,
     np.flatnonzero: Symbolic.selected,
     # Summing
     np.sum: _sum,
@@ -206,6 +214,7 @@ Symbolic.operations |= DERIVED | {
         (ufunc, "at"): functools.partial(_at, kind)
         for kind, ufunc in (("sum", np.add), ("min", np.minimum), ("max", np.maximum))
     },
+    np.outer: lambda a, b: a[:, None] * b[None, :],
     np.bincount: _bincount,
     np.linalg.qr: _triangle,
 }

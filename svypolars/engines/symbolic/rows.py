@@ -38,6 +38,7 @@ logger = logging.getLogger("svypolars")
 _FEW_SUMS, _MOST_SUMS = 600, 30_000
 _MOST_ROUNDS = 8
 _ROWS_PER_GROUP = 100
+_MOST_ROUNDING = 1e-8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,7 +97,8 @@ class _Domain(Batch):
         changed = {value: self.sources.get(other, other) for value, other in substitutes.items()}
         return replace(self, sources={**self.sources, **changed}, memo={})
 
-    renamed = standing_in
+    def renamed(self, sources: Mapping[Expr, Expr]) -> Batch:
+        return self.standing_in(sources)
 
 
 def _is_plain(state: Any) -> bool:
@@ -114,6 +116,11 @@ class SummedRows(Rows):
     @property
     def most_groups(self) -> int:
         return min(super().most_groups, (self._engine.height or 0) // _ROWS_PER_GROUP)
+
+    @property
+    def rounding(self) -> float:
+        """A server adds the rows one by one, and where their values are equal, its errors all lean one way."""
+        return min((self._engine.height or 0) * 2.0**-53, _MOST_ROUNDING)
 
     def fold(self, fold: Fold) -> Any:
         inputs = fetched(fold.inputs)
