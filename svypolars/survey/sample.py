@@ -54,6 +54,8 @@ class Structure:
     negative_weights: bool = False
     relative_weights: bool = False
     """Whether the weights are known to count no population."""
+    preset: str | None = None
+    """The well-known survey that it is, whose rules `combine` follows."""
 
     def column_names(self) -> list[str]:
         """Every column that the structure reads."""

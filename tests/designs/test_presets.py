@@ -30,6 +30,18 @@ LINEARIZED = [
     ("nhanes", ("WTMECPRP", "SDMVSTRA", "SDMVPSU"), 1, False),
     ("nhis", ("WTFA_A", "PSTRAT", "PPSU"), 1, False),
     ("nhis", ("WTFA_C", "PSTRAT", "PPSU"), 1, False),
+    ("nhis", ("WTFA_SA", "PSTRAT", "PPSU"), 1, False),
+    ("nhis", ("WTFA_SA", "STRAT_P", "PSU_P"), 1, False),
+    ("nhis", ("wtfa", "stratum", "psu"), 1, False),
+    ("meps", ("PERWT21F", "VARSTR", "VARPSU"), 1, True),
+    ("nsduh", ("ANALWT2_C", "VESTR_C", "VEREP"), 1, False),
+    ("nsduh", ("ANALWT_C", "VESTR", "VEREP"), 1, False),
+    ("yrbs", ("weight", "stratum", "PSU"), 1, False),
+    ("ncvs", ("WGTPERCY", "V2117", "V2118"), 1, False),
+    ("ncvs_household", ("WGTHHCY", "V2117", "V2118"), 1, False),
+    ("gss", ("wtssps", "vstrat", "vpsu"), 1, True),
+    ("gss", ("wtssall", "vstrat", "vpsu"), 1, True),
+    ("ess", ("anweight", "stratum", "psu"), 1, True),
     ("brfss", ("_LLCPWT", "_STSTR", "_PSU"), 1, True),
     ("dhs", ("v005", "v022", "v021"), 1e6, True),
     ("dhs_household", ("hv005", "hv022", "hv021"), 1e6, True),
@@ -86,7 +98,11 @@ def check(result, estimate, variance, df=None):
 
 
 def test_every_preset_has_a_formula_here():
-    assert {*(case[0] for case in (*REPLICATED, *LINEARIZED)), *ZONED} == PRESETS.keys() == {*get_args(Preset)}
+    assert (
+        {*(case[0] for case in (*REPLICATED, *LINEARIZED)), *ZONED, "scf", "piaac"}
+        == PRESETS.keys()
+        == {*get_args(Preset)}
+    )
 
 
 @pytest.mark.parametrize("case", REPLICATED, ids=lambda case: "-".join(case[:3]))
@@ -95,6 +111,31 @@ def test_supplied_replicates(on, case):
     rows, weights = with_replicates(*columns)
     estimates = mean(rows["y"].to_numpy(), weights)
     check(sv.preset_design(on(rows), survey).mean("y"), estimates[0], spread(estimates, multiplier), df)
+
+
+@pytest.mark.parametrize(
+    ("method", "count", "rho", "multiplier"), [(1, 80, None, 79 / 80), (2, 45, None, 1), (4, 44, 0.3, 1 / (44 * 0.49))]
+)
+def test_piaac_takes_each_country_s_method_from_its_rows(on, method, count, rho, multiplier):
+    rows, weights = with_replicates("SPFWT0", "SPFWT{}", 80)
+    rows = rows.with_columns(VEMETHODN=method, VENREPS=count, VEFAYFAC=pl.lit(rho, pl.Float64), PVLIT1="y", PVLIT2="y")
+    estimates = mean(rows["y"].to_numpy(), weights[: count + 1])
+    check(sv.preset_design(on(rows), "piaac").mean("lit"), estimates[0], spread(estimates, multiplier))
+    with pytest.raises(sv.SurveyError, match="design for each country"):
+        sv.preset_design(pl.concat([rows, rows.with_columns(VEMETHODN=3)]), "piaac")
+
+
+def test_the_scf_multiplies_its_replicates_and_pools_its_implicates():
+    rows, weights = with_replicates("wgt", "wt1b{}", 999)
+    draws = np.random.default_rng(1).poisson(1, (999, 30))
+    counts = pl.from_numpy(draws.T, [f"mm{number}" for number in range(1, 1000)]).select(pl.all().replace(0, None))
+    rows = rows.hstack(counts).with_columns(pl.col("wgt") / 5, yy1=pl.int_range(30))
+    copies = [rows.with_columns(pl.col("y") + at / 9, y1=10 * pl.col("yy1") + at) for at in range(1, 6)]
+    totals = np.array([total(copy["y"].to_numpy(), np.vstack([weights[0], weights[1:] * draws])) for copy in copies])
+    variance = totals[:, 1:].var(axis=1, ddof=1).mean() + 1.2 * totals[:, 0].var(ddof=1)
+    check(sv.preset_design(pl.concat(copies), "scf").total("y"), totals[:, 0].mean(), variance)
+    with pytest.raises(sv.SurveyError, match="Join its file of replicates"):
+        sv.preset_design(rows["y", "wgt"], "scf")
 
 
 def test_cps_prefers_the_weight_without_implied_decimals(on):
