@@ -17,6 +17,7 @@ from svypolars.charts.trends import plot_trend as plot_trend
 from svypolars.designs.constructors import design as design
 from svypolars.designs.constructors import preset_design as preset_design
 from svypolars.designs.constructors import replicate_design as replicate_design
+from svypolars.designs.cycles.combining import combine as combine
 from svypolars.designs.design import Design as Design
 from svypolars.designs.design import GroupedDesign as GroupedDesign
 from svypolars.designs.drawing import draw as draw

@@ -29,8 +29,9 @@ from svypolars.cli.keys import (
     table_of,
 )
 from svypolars.cli.parameters import Filler, Parameter, parameters_of
-from svypolars.cli.signatures import LABEL
+from svypolars.cli.signatures import LABEL, keys_of
 from svypolars.cli.steps import DESIGN_KEYS, SQL, STEPS, design_faults
+from svypolars.designs.cycles.combining import combine
 from svypolars.errors import JobError, SurveyError, listing, suggestion
 from svypolars.files.options import Options
 from svypolars.files.reads import Reads
@@ -66,7 +67,11 @@ _TOP: Keys = {
     "steps": list_of(TABLE),
     "analyses": needed(table_of(TABLE)),
     "book": TABLE,
+    "cycles": table_of(TABLE),
+    "combine": TABLE,
 }
+_CYCLE: Keys = {"input": TABLE, "design": TABLE, "steps": list_of(TABLE)}
+_COMBINE = keys_of(combine, "designs")
 _BOOK: Keys = {"output": needed(some(checked(_PATH, lambda text: _check_path(text, [*FORMATS])))), "title": TEXT}
 _INPUT: Keys = {
     "path": needed(_PATH),
@@ -113,6 +118,19 @@ class Job:
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
     shared_partition: Partition = field(default_factory=dict)
     book: Table = field(default_factory=dict)
+    cycles: Mapping[str, Job] = field(default_factory=dict)
+    """For a job that combines several inputs, each one's input, design and steps."""
+    combine: Table = field(default_factory=dict)
+
+    @property
+    def sources(self) -> list[Job]:
+        """The parts of the job that have an input each."""
+        return [*self.cycles.values()] or [self]
+
+    @property
+    def inputs(self) -> Table:
+        """What is read, for a record of it."""
+        return {key: cycle.input for key, cycle in self.cycles.items()} or self.input
 
     @property
     def books(self) -> list[str]:
@@ -169,10 +187,32 @@ def _step_faults(steps: Any, place: str) -> Iterator[str]:
         yield from faults_by_method(step, _STEPS, f"{place}step {number}", "step")
 
 
+def _cycles(document: Table) -> dict[str, Table]:
+    """Each cycle's tables. The job's own input and design have the keys that the cycles share."""
+
+    def merged(cycle: Table, section: str) -> Any:
+        shared, given = document.get(section, {}), cycle.get(section, {})
+        return shared | given if isinstance(shared, dict) and isinstance(given, dict) else given
+
+    cycles = document["cycles"] if _TOP["cycles"].accepts(document.get("cycles")) else {}
+    return {
+        key: {**cycle, **{name: merged(cycle, name) for name in ("input", "design")}} for key, cycle in cycles.items()
+    }
+
+
 def _key_faults(document: Table) -> Iterator[str]:
-    yield from faults_in(document, _TOP, "job")
-    for section, keys in (("input", _INPUT), ("design", DESIGN_KEYS), ("book", _BOOK)):
-        if isinstance(document.get(section), dict):
+    cycles = _cycles(document)
+    yield from faults_in({"input": {}, **document} if cycles else document, _TOP, "job")
+    if not cycles and document.keys() & {"cycles", "combine"}:
+        yield "job: to combine, give each cycle a table such as [cycles.2020]."
+    for key, cycle in cycles.items():
+        yield from faults_in(cycle, _CYCLE, f"cycle {key!r}")
+        for section, keys in (("input", _INPUT), ("design", DESIGN_KEYS)):
+            if isinstance(cycle[section], dict):
+                yield from faults_in(cycle[section], keys, f"cycle {key!r}, {section}")
+        yield from _step_faults(cycle.get("steps"), f"cycle {key!r}, ")
+    for section, keys in (("input", _INPUT), ("design", DESIGN_KEYS), ("book", _BOOK), ("combine", _COMBINE)):
+        if isinstance(document.get(section), dict) and not (cycles and section in _CYCLE):
             yield from faults_in(document[section], keys, section)
     yield from _step_faults(document.get("steps"), "")
     if _TOP["analyses"].accepts(document.get("analyses")):
@@ -199,7 +239,6 @@ def _are_apart(job: Job, name: str, other: str) -> bool:
 
 
 def _output_faults(job: Job) -> Iterator[str]:
-    source = Path(job.source).resolve()
     taken: dict[tuple[Path, str | None], list[str]] = {}
     for name, table in job.analyses.items():
         outputs = [*as_list(table.get("output")), *as_list(table.get("chart"))]
@@ -219,13 +258,13 @@ def _output_faults(job: Job) -> Iterator[str]:
             target = path, table.get("table", name).lower() if is_table else None
             if rivals := [other for other in taken.get(target, ()) if not (is_table and _are_apart(job, name, other))]:
                 yield f"analysis {name!r}: {text} is also the output of {rivals[0]!r}."
-            elif _replaces_input(job, source, *target):
+            elif _replaces_input(job, *target):
                 yield f"analysis {name!r}: writing {text} would replace the input, or become part of it."
             taken.setdefault(target, []).append(name)
     for text in job.books:
         if (target := (job.output_path(None, text).resolve(), None)) in taken:
             yield f"book: {text} is also the output of {taken[target][0]!r}."
-        elif _replaces_input(job, source, *target):
+        elif _replaces_input(job, *target):
             yield f"book: writing {text} would replace the input, or become part of it."
     if job.book and not any(map(job.in_book, job.analyses)):
         yield "book: no analysis gives a table for it."
@@ -248,10 +287,13 @@ def writes_over(job: Job, path: Path) -> bool:
     """Whether one more file would take the place of the job's file, its input or one of its outputs."""
     files = [job.output_path(name, text) for name, text in job.outputs()]
     is_taken = path.resolve() in [file.resolve() for file in (*files, *as_list(job.file))]
-    return is_taken or _replaces_input(job, Path(job.source).resolve(), path.resolve(), None)
+    return is_taken or _replaces_input(job, path.resolve(), None)
 
 
-def _replaces_input(job: Job, source: Path, path: Path, table: str | None) -> bool:
+def _replaces_input(job: Job, path: Path, table: str | None) -> bool:
+    if job.cycles:
+        return any(_replaces_input(cycle, path, table) for cycle in job.sources)
+    source = Path(job.source).resolve()
     if table is None:
         return path == source or (source in path.parents) or fnmatch.fnmatchcase(str(path), str(source))
     named = job.input.get("table", job.input.get("query"))
@@ -262,11 +304,12 @@ def _replaces_input(job: Job, source: Path, path: Path, table: str | None) -> bo
 
 
 def _joint_faults(job: Job) -> Iterator[str]:
-    try:
-        _ = job.options
-    except SurveyError as error:
-        yield f"input: {error}"
-    yield from design_faults(job.design)
+    for place, source in zip([f"cycle {key!r}, " for key in job.cycles] or [""], job.sources, strict=True):
+        try:
+            _ = source.options
+        except SurveyError as error:
+            yield f"{place}input: {error}"
+        yield from (place + fault for fault in design_faults(source.design))
     if not job.analyses:
         yield "job: there are no analyses."
     for name, table in job.analyses.items():
@@ -290,11 +333,13 @@ def refuse(faults: Sequence[str], kind: type[SurveyError] = JobError) -> None:
 def _keys_at(place: tuple[str, ...], table: Table) -> Keys:
     """The keys of the table that these keys of a job lead to; none if it is not one of the job's own sections."""
     match place:
-        case ("input",):
+        case ("input",) | ("cycles", _, "input"):
             return _INPUT
         case ("book",):
             return _BOOK
-        case ("design",):
+        case ("combine",):
+            return _COMBINE
+        case ("design",) | ("cycles", _, "design"):
             return DESIGN_KEYS
         case ("analyses", _):
             return _ANALYSES.get(str(table.get("method")), {})
@@ -318,7 +363,12 @@ def job_of(document: Table, folder: Path, *, from_file: bool = True, settings: M
         document = Filler(parameters, _keys_at).document(document)
     check(_key_faults(document))
     design, steps = document.get("design", {}), document.get("steps", [])
-    job = Job(folder, document["input"], design, steps, document["analyses"], from_file, book=document.get("book", {}))
+    cycles = {
+        key: Job(folder, cycle["input"], cycle["design"], cycle.get("steps", []), {}, from_file)
+        for key, cycle in _cycles(document).items()
+    }
+    job = Job(folder, document.get("input", {}), design, steps, document["analyses"], from_file, cycles=cycles)
+    job = replace(job, book=document.get("book", {}), combine=document.get("combine", {}))
     job = replace(job, parameters=parameters, shared_partition=document.get("partition", {}))
     check(_joint_faults(job))
     return job

@@ -175,7 +175,7 @@ class Record:
                 name: {"value": masked(parameter.value), "source": parameter.source}
                 for name, parameter in (job.parameters if job else {}).items()
             },
-            "input": masked(job.input) if job else None,
+            "input": masked(job.inputs) if job else None,
             "input_rows": self._input_rows,
             "files": [entry | masked(only(entry, "path")) for entry in _inputs(self.reads, job)],
             "analyses": [*self._analyses.values()],

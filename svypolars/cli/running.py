@@ -6,6 +6,7 @@ import contextlib
 import functools
 import io
 import logging
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -23,6 +24,7 @@ from svypolars.cli.secrets import masked
 from svypolars.cli.signals import uninterrupted
 from svypolars.cli.signatures import loaded
 from svypolars.cli.steps import after_steps, design_of, with_input_labels
+from svypolars.designs.cycles.combining import combine
 from svypolars.designs.design import Design
 from svypolars.designs.saving import SavedDesign
 from svypolars.designs.summaries import settings
@@ -35,7 +37,7 @@ from svypolars.expressions.formula import formula
 from svypolars.expressions.terms import Terms
 from svypolars.files.reads import recording
 from svypolars.files.replacing import without_partition
-from svypolars.files.scanning import opened
+from svypolars.files.scanning import opened, scan_with
 from svypolars.files.writing import SUFFIXES, FileOutput, TableOutput, staged, write_table
 from svypolars.inference.results import Result, render
 from svypolars.tables.books import sheets_of
@@ -180,7 +182,7 @@ def _outcome(job: Job, name: str, design: Design, results: dict[str, Any]) -> An
     metadata = {
         "version": __version__,
         "design": settings(design._sample),
-        "input": job.input,
+        "input": job.inputs,
         "steps": job.steps,
         "analysis": {"name": name, **table},
         **({"parameters": {key: item.value for key, item in job.parameters.items()}} if job.parameters else {}),
@@ -255,11 +257,12 @@ def _print(job: Job, outcomes: dict[str, AnalysisResult]) -> None:
 
 
 def _warn_of_unseeded(job: Job) -> None:
-    steps = [*job.steps, *(step for table in job.analyses.values() for step in table.get("steps", []))]
+    tables = [*job.analyses.values(), *({"steps": cycle.steps} for cycle in job.cycles.values())]
+    steps = [*job.steps, *(step for table in tables for step in table.get("steps", []))]
     random = {"the bootstrap": [step for step in steps if step.get("method") == "bootstrap"]}
-    random["the draw"] = as_list(job.design.get("draw"))
-    for what, tables in random.items():
-        if any("seed" not in table for table in tables):
+    random["the draw"] = [source.design["draw"] for source in job.sources if "draw" in source.design]
+    for what, uses in random.items():
+        if any("seed" not in table for table in uses):
             remedy = "Give it one, such as seed = 1." if job.from_file else "Give it one, as in --seed 1."
             warn(f"There is no seed for {what}, so another run will give other results. {remedy}", "unseeded")
 
@@ -280,6 +283,26 @@ def _write(job: Job, outcomes: dict[str, AnalysisResult], record: Record) -> Non
                 print(masked(f"wrote {path}"), file=sys.stderr)
 
 
+def _opened(job: Job, *, alone: bool) -> contextlib.AbstractContextManager[Any]:
+    """Cycles must be on one engine, so their DuckDB files are scanned like any others."""
+    is_scanned = not alone and "://" not in job.source
+    return contextlib.nullcontext(scan_with(job.source, job.options)) if is_scanned else opened(job.source, job.options)
+
+
+def _combined(job: Job, tables: Sequence[Any]) -> Design:
+    designs: dict[Any, Design] = {}
+    are_numbers = all(re.fullmatch("0|[1-9][0-9]{0,8}", key) for key in job.cycles)
+    for (key, cycle), data in zip(job.cycles.items(), tables, strict=True):
+        try:
+            design = design_of(data, cycle.design, job.folder, cycle.source)
+            designs[int(key) if are_numbers else key] = after_steps(
+                design, with_input_labels(cycle.steps, cycle.input), job.folder
+            )
+        except SurveyError as error:
+            raise SurveyError(f"cycle {key!r}: {error}") from error
+    return combine(designs, **job.combine)
+
+
 def run(job: Job, record: Record) -> None:
     """If any analysis fails, nothing is written or printed."""
     record.begin(job)
@@ -289,9 +312,9 @@ def run(job: Job, record: Record) -> None:
     _warn_of_unseeded(job)
     with recording(record.reads) as reads, contextlib.ExitStack() as stack:
         with record.timing("open"):
-            data = stack.enter_context(opened(job.source, job.options))
+            tables = [stack.enter_context(_opened(source, alone=not job.cycles)) for source in job.sources]
         with record.timing("check"):
-            base = design_of(data, job.design, job.folder, job.source)
+            base = _combined(job, tables) if job.cycles else design_of(tables[0], job.design, job.folder, job.source)
             designs = _rehearse(job, after_steps(base, steps, job.folder), record)
             refuse([*overwriting_faults(job, reads)])
             record.check_place()

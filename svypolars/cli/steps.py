@@ -108,6 +108,8 @@ def _with_labels(design: Design, table: Mapping[str, Any], folder: Path) -> Desi
 def with_input_labels(steps: Sequence[Mapping[str, Any]], source: Mapping[str, Any]) -> list[Mapping[str, Any]]:
     """The first step `with_labels` takes those of the job's input, unless it names others."""
     first = next((step for step in steps if step["step"] == "with_labels"), None)
+    if "path" not in source:  # Cycles have their own inputs, and their own steps.
+        return [*steps]
     given = {"labels": source["path"], **only(source, "catalog", "encoding", "table", "sheet")}
     given |= {"catalog": source["layout"]} if isinstance(source.get("layout"), str) else {}
     return [{**given, **step} if step is first and "labels" not in step else step for step in steps]

@@ -30,6 +30,7 @@ _VERBS = {
     for verb in (
         *(Design.poststratify, Design.rake, Design.calibrate, Design.trim, Design.normalize),
         *(Design.second_phase, Design.adjust_nonresponse, Design.weight_treatment, Design.weight_to),
+        Design._in_shares,
     )
 }
 

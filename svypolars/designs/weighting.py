@@ -25,6 +25,7 @@ from svypolars.weighting.phases import SecondPhase
 from svypolars.weighting.propensity import ResponseModel, TreatmentModel, TreatmentTarget
 from svypolars.weighting.raking import Missing, Raking
 from svypolars.weighting.reference import ReferenceMethod, StoredReference, WeightingTo
+from svypolars.weighting.sharing import Sharing
 from svypolars.weighting.totals import Totals, read_margin, read_term_totals
 from svypolars.weighting.trimming import Trimming
 
@@ -70,6 +71,10 @@ class Weighting(Transforms):
             sample.columns.key(name)
         asked = Adjusting(adjustment, sample.domain, verb, arguments)
         return self._with(sample.reweighted(adjustments=(*sample.adjustments, asked)))
+
+    def _in_shares(self, column: str) -> Self:
+        """The last step of `combine`, for cycles that have adjustments of their own."""
+        return self._adjusted(Sharing((column,)), "_in_shares", column=column)
 
     def _terms(self, formula: str) -> Terms:
         return _checked_terms(Terms.of(parse_formula(formula, response=False), self._sample.columns))

@@ -235,6 +235,13 @@ class Engine(ABC):
         """The rows for which `where` holds, ready for one or more folds."""
         return Rows(self, where)
 
+    def stacked(self, parts: Sequence[tuple[Any, Mapping[str, str]]], types: Mapping[str, pl.DataType]) -> Engine:
+        """The rows of several engines of this kind, in the columns of `types`.
+
+        Each comes with the names that it has for those, in just those types. It has nulls in the rest.
+        """
+        raise SurveyError(f"Tables on {self.name} cannot be stacked.")
+
     def first_rows(self, count: int) -> Rows:
         """Some `count` rows, for a fold."""
         return self.head(count).rows(TRUE)

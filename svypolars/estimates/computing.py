@@ -14,6 +14,7 @@ from svypolars.errors import SurveyError, each_warning_once, listing, warn
 from svypolars.estimates.design_effects import design_effects
 from svypolars.estimates.one_scan import TableOptions as TableOptions
 from svypolars.estimates.one_scan import Targets, for_the_sums, with_the_design, with_the_levels
+from svypolars.estimates.partial_totals import warn_of_partial_totals
 from svypolars.estimates.parts import Part, domain_freedom, joint_vector
 from svypolars.estimates.precision import precision
 from svypolars.estimates.reliability import evidence, flags
@@ -153,6 +154,7 @@ def _flagged(estimates: Estimates, options: TableOptions) -> Estimates:
 
 def estimates_of(survey: Survey, requested: Targets, options: TableOptions) -> Estimates:
     """All the targets for all the groups."""
+    warn_of_partial_totals(survey, requested)
     estimates = _in_one_call(survey, requested, options)
     return _flagged(estimates or from_parts(survey, [partial(_of_targets, requested, options)], options), options)
 

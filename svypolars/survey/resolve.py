@@ -44,7 +44,8 @@ def _source(sample: Sample, layout: Layout) -> ReplicateSource | None:
     request = sample.replicates
     if isinstance(request, Supplied):
         columns = tuple(map(sample.columns.number, request.columns))
-        source = SuppliedColumns(layout.weight, request.multipliers, columns, request.columns, request.factors)
+        names = tuple(map(sample.columns.title, request.columns))
+        source = SuppliedColumns(layout.weight, request.multipliers, columns, names, request.factors)
         check_supplied(sample.engine, source)
         source = with_unweighted_rows(sample.engine, source) if layout.has_zero_weights else source
         return for_each_sample(sample.engine, source, request.samples)

@@ -56,12 +56,14 @@ class Structure:
     """Whether the weights are known to count no population."""
     preset: str | None = None
     """The well-known survey that it is, whose rules `combine` follows."""
+    averaged: tuple[str, ...] = ()
+    """The columns of cycles whose weights were divided, so that a total is that of an average cycle."""
 
     def column_names(self) -> list[str]:
         """Every column that the structure reads."""
         sizes = (size.source for size in self.sizes if size)
         orders = (step.argument for step in self.regroupings if step.kind == "pair")
-        names = (self.weights, *self.strata, *self.psu, *sizes, self.inclusion, *orders)
+        names = (self.weights, *self.strata, *self.psu, *sizes, self.inclusion, *orders, *self.averaged)
         return [name for name in names if isinstance(name, str)]
 
 

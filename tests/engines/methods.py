@@ -16,8 +16,16 @@ def logistic(d):
     return d.glm("b ~ x", family="binomial")
 
 
+def cycles(d):
+    """They differ in a column's type, in their filters and in their adjustments."""
+    first = d.with_labels({"k": {1: "One", 2: "Two"}, "m": {"missing": [0]}}).poststratify("k", {1: 900, 2: 800})
+    combined = sv.combine({"then": first, "now": d.with_columns(m=sv.sql("m / 2")).filter(sv.sql("z > -1"))})
+    return combined.group_by("k", "cycle").estimate(sv.mean("m")).tidy()
+
+
 METHODS = {
     "groups": lambda data: design(data).filter(sv.sql("z > -1")).group_by("g").agg(sv.mean("y"), sv.proportion("k")),
+    "cycles": lambda data: cycles(design(data)),
     "quantile": lambda data: design(data).quantile("y"),
     "rows as units": lambda data: design(data, psu=None, population=900).mean("y"),
     "superpopulation": lambda data: design(data, population=9).with_variance("superpopulation").ratio("y", "m"),

@@ -7,6 +7,7 @@ import itertools
 import math
 import re
 from collections.abc import Container, Iterator, Mapping, Sequence
+from typing import Any
 
 import polars as pl
 
@@ -397,6 +398,17 @@ class PolarsEngine(Engine):
             return self
         frame = _Plan(self, [where], ordered=True).filtered(where).drop(pl.selectors.starts_with(f"{HIDDEN}lookup"))
         return self._derived(frame, self._held)
+
+    def stacked(self, parts: Sequence[tuple[Any, Mapping[str, str]]], types: Mapping[str, pl.DataType]) -> Engine:
+        frames = [
+            part.frame.select(
+                (part.column(names[name]) if name in names else pl.lit(None, kind)).alias(name)
+                for name, kind in types.items()
+            )
+            for part, names in parts
+        ]
+        rows = pl.concat(frames)
+        return PolarsEngine(self._run("stack the cycles", rows) if all(part.in_memory for part, _ in parts) else rows)
 
     def head(self, rows: int) -> PolarsEngine:
         held = {name: series.head(rows) for name, series in self._held.items()}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NoReturn, Self
+from typing import Any, NoReturn, Self
 
 import polars as pl
 
@@ -49,6 +49,8 @@ class DefinedTable(Engine):
     source: str
     definitions: Mapping[str, Expr]
     columns: Columns = field()
+    others: tuple[Stored, ...] = ()
+    """The further tables that a stack reads."""
     in_database = has_snapshots = True
 
     def __post_init__(self) -> None:
@@ -72,8 +74,9 @@ class DefinedTable(Engine):
 
     def check_unchanged(self) -> None:
         with self.stored.server.session() as session:
-            if session.describe(f"SELECT * FROM {self.stored.source} AS {SOURCE}") != self.stored.described:
-                raise changed_columns()
+            for stored in (self.stored, *self.others):
+                if session.describe(f"SELECT * FROM {stored.source} AS {SOURCE}") != stored.described:
+                    raise changed_columns()
 
     def _resolved(self, values: Sequence[Expr], parts: Mapping[int, Expr] | None = None) -> list[Expr]:
         """The values in terms of the stored columns."""
@@ -195,6 +198,19 @@ class DefinedTable(Engine):
             return self
         layers, _, items, definitions = self._subquery((), where)
         return self._over(layers.select(items), definitions, {})
+
+    def stacked(self, parts: Sequence[tuple[Any, Mapping[str, str]]], types: Mapping[str, pl.DataType]) -> Self:
+        if any(part.stored.server != self.stored.server for part, _ in parts):
+            raise SurveyError("The cycles must be in one database. Give sv.database the same source for each.")
+        casts, queries = [self.stored.dialect.types.get(kind_of(dtype)) for dtype in types.values()], []
+        nulls = {name: f"CAST(NULL AS {cast})" if cast else "NULL" for name, cast in zip(types, casts, strict=True)}
+        for part, names in parts:
+            layers = Layers(part.stored.dialect, part.source, [part.definitions[name] for name in names.values()])
+            texts = nulls | dict(zip(names, layers.texts, strict=False))
+            queries.append(f"({layers.select(self._added([*texts.values()]))})")
+        others = tuple(stored for part, _ in parts for stored in (part.stored, *part.others))[1:]
+        readings = {name: Reading(dtype) for name, dtype in types.items()}
+        return replace(self, columns=Columns({}), others=others)._over("\nUNION ALL\n".join(queries), {}, readings)
 
     def head(self, rows: int) -> Self:
         return replace(self, source=f"(SELECT * FROM {self.source} AS {SOURCE} LIMIT {rows})")

@@ -38,6 +38,12 @@ class PostgresServer:
     def __init__(self, key: Hashable, connect: Connect, secrets: _Parameters) -> None:
         self._key, self._connect, self._secrets = key, connect, secrets
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, PostgresServer) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
     def __reduce__(self) -> NoReturn:
         raise SurveyError("A connection to PostgreSQL cannot be pickled.")
 

@@ -19,7 +19,7 @@ import pyarrow as pa
 
 from svypolars.caching import cached_property
 from svypolars.engines import portable
-from svypolars.engines.base import Rows, fetched, record
+from svypolars.engines.base import Engine, Rows, fetched, record
 from svypolars.engines.folds import Batch, Fold, order_among
 from svypolars.engines.operations import SQL
 from svypolars.engines.sql.engine import SqlEngine
@@ -268,6 +268,30 @@ class DuckDBEngine(SqlEngine):
             rows = rows.project(items) if select.groups is None else rows.aggregate(items, select.positions)
             rows = rows.order(f"{select.order} ASC") if select.order else rows
             return rows if select.limit is None else rows.limit(select.limit)
+
+    def _union(self, tables: Sequence[Any], names: Sequence[str]) -> Any:
+        kinds = {name: kind for table in tables for name, kind in zip(table.columns, table.types, strict=True)}
+
+        def widened(table: Any) -> Any:
+            has, quote = {*table.columns}, self.quote_name
+            return table.project(
+                ", ".join(
+                    quote(name) if name in has else f"CAST(NULL AS {kinds[name]}) AS {quote(name)}" for name in names
+                )
+            )
+
+        with reported(self._relation):
+            try:
+                return functools.reduce(lambda first, second: first.union(second), map(widened, tables))
+            except duckdb.Error as error:
+                if "different connections" not in str(error):
+                    raise
+                raise SurveyError("The cycles must be on one DuckDB connection. ATTACH their files to it.") from error
+
+    def stacked(self, parts: Sequence[tuple[Any, Mapping[str, str]]], types: Mapping[str, pl.DataType]) -> Engine:
+        engine = super().stacked(parts, types)
+        vars(engine)["_may_hide_nan"] = any(part._may_hide_nan for part, _ in parts)
+        return engine
 
     def _over(self, table: Any, enums: Mapping[str, pl.DataType]) -> DuckDBEngine:
         engine = DuckDBEngine(table, enums)

@@ -203,6 +203,20 @@ class SqlEngine(Engine):
     def filtered(self, where: Expr) -> SqlEngine:
         return self if where == TRUE else self._derived({}, Query(self, [where]), {}, where)
 
+    @abstractmethod
+    def _union(self, tables: Sequence[Any], names: Sequence[str]) -> Any:
+        """The rows of the engine's own tables, each of which has some of the columns `names`."""
+
+    def stacked(self, parts: Sequence[tuple[Any, Mapping[str, str]]], types: Mapping[str, pl.DataType]) -> Engine:
+        self._check_distinct([*types])
+        tables = [
+            part._table(Select([f"{part.column(old)} AS {self.quote_name(new)}" for new, old in names.items()]))
+            for part, names in parts
+        ]
+        return self._over(
+            self._union(tables, [*types]), {name: kind for name, kind in types.items() if kind == pl.Enum}
+        )
+
     def head(self, rows: int) -> SqlEngine:
         return self._over(self._table(Select(["*"], limit=rows)), {})
 

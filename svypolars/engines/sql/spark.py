@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import importlib
 import os
 import pickle
@@ -256,6 +257,11 @@ class SparkEngine(SqlEngine):
         derived = cast("SparkEngine", SqlEngine._with_values(source, values))
         derived._origin = source, values
         return derived
+
+    def _union(self, tables: Sequence[Any], names: Sequence[str]) -> Any:
+        with reported():
+            rows = functools.reduce(lambda first, second: first.unionByName(second, allowMissingColumns=True), tables)
+            return rows.selectExpr(*map(self.quote_name, names))
 
     def _over(self, table: Any, enums: Mapping[str, pl.DataType]) -> SparkEngine:
         return SparkEngine(table, enums)

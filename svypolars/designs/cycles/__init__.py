@@ -1,0 +1,1 @@
+"""Several cycles of a survey, or the waves of a panel, as one design."""
