@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import numpy.typing as npt
+from scipy import sparse
 
 Array = npt.NDArray[Any]
 
@@ -137,6 +138,8 @@ def multiplier(matrix: Array) -> Callable[[Array], Array]:
 
 def add_by(index: Array, values: Array, size: int) -> Array:
     """The sums of the rows of `values` that share an index."""
+    if values.ndim == 2 and values.size > 2**16:  # The same sums in the same order, many times sooner.
+        return sparse.csc_array((np.ones(len(index)), index, np.arange(len(index) + 1)), (size, len(index))) @ values
     sums = np.zeros((size, *values.shape[1:]))
     np.add.at(sums, index, values)
     return sums

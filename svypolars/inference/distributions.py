@@ -10,6 +10,8 @@ from svypolars.inference.arrays import Array
 
 def t_critical(confidence: float, df: Array | float) -> Array:
     """The two-sided critical value; NaN without degrees of freedom."""
+    if np.size(df) > 100 and len((distinct := np.unique(df, return_inverse=True))[0]) < np.size(df):
+        return t_critical(confidence, distinct[0])[distinct[1]]
     return -special.stdtrit(np.where(np.greater(df, 0), df, np.nan), (1 - confidence) / 2)
 
 

@@ -21,7 +21,7 @@ _MOST_SUMS = 2**21
 _FEW_COLUMNS, _FEW_GROUPS = 64, 256
 
 Matrix = Any
-"""A NumPy array, a SciPy sparse array, `Picked` or `Placed`; or, where the rows stay in an engine, `Symbolic`."""
+"""A NumPy or SciPy array, `Picked`, `Placed` or `Marked`; or, where the rows stay in an engine, `Symbolic`."""
 
 
 Blocks = list[Matrix]
@@ -59,8 +59,33 @@ class Placed:
         return self.codes.shape[0], self.count * self.values.shape[1]
 
 
+@dataclass(frozen=True)
+class Marked:
+    """Each row of `values` in the run of columns of every set that `marks` puts it in. Sums need not form that."""
+
+    marks: sparse.csr_array
+    values: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The rows and columns of the matrix that this stands for."""
+        return len(self.values), self.marks.shape[1] * self.values.shape[1]
+
+    def sums(self, weights: Matrix) -> Array:
+        """The rows' sums under each row of `weights`."""
+        weights, (size, sets) = sparse.csc_array(weights) if sparse.issparse(weights) else weights, self.marks.shape
+        if not sparse.issparse(weights) and len(weights) * sets <= 256:
+            marked = weights[:, None] * self.marks.toarray().T
+            return (marked.reshape(-1, size) @ self.values).reshape(len(weights), -1)
+        members, values = self.marks.tocsc(), np.ascontiguousarray(self.values)
+        return np.hstack([weights[:, rows] @ values[rows] for rows in np.split(members.indices, members.indptr[1:-1])])
+
+
 def stored(matrix: Matrix) -> Matrix:
     """The matrix as a NumPy or SciPy array."""
+    if isinstance(matrix, Marked):
+        sets = (sparse.csr_array(matrix.values * marks[:, None]) for marks in matrix.marks.toarray().T)
+        return sparse.hstack([*sets], format="csr")
     if isinstance(matrix, Placed) and isinstance(matrix.codes, Symbolic):
         return Outer(matrix.codes[:, None] == np.arange(matrix.count), matrix.values).flattened()
     if isinstance(matrix, Placed):
@@ -96,6 +121,8 @@ def _is_summed_by_code(matrix: Picked) -> bool:
 
 def cross(coefficients: Array, left: Matrix, right: Matrix) -> Array:
     """Σ c_i l_i r_i'."""
+    if isinstance(right, Marked):
+        return right.sums(stored(scaled(coefficients, left)).T)
     if isinstance(right, Placed) and isinstance(right.codes, Symbolic):
         return sum_by_weights(scaled(coefficients, stored(left)).T, right)
     if isinstance(left, Picked) and _is_summed_by_code(left):
@@ -186,6 +213,11 @@ def sum_by_code(codes: Array, count: int, weight: Array, block: Matrix | Outer) 
         return _sum_in_engine(codes, count, weight, block)
     if isinstance(block, Outer):
         return (spread(codes, count, block.left * weight[:, None]).T @ block.right).reshape(count, -1)
+    if isinstance(block, Marked):
+        marks, rows = block.marks, np.diff(block.marks.indptr)
+        pairs = np.repeat(codes * marks.shape[1], rows) + marks.indices
+        members = sparse.csc_array((np.repeat(weight, rows), pairs, marks.indptr), (count * marks.shape[1], len(rows)))
+        return (members @ block.values).reshape(count, -1)
     if isinstance(block, Placed):
         pairs = codes * block.count + block.codes
         return sum_by_code(pairs, count * block.count, weight, block.values).reshape(count, -1)
@@ -212,4 +244,4 @@ def sum_by_weights(weights: Matrix, block: Matrix | Outer) -> Array:
         return sums.reshape(block.count, len(weights), -1).swapaxes(0, 1).reshape(len(weights), -1)
     if isinstance(block, Outer):
         return np.hstack([(weights * column) @ block.right for column in block.left.T])
-    return dense(weights @ stored(block))
+    return block.sums(weights) if isinstance(block, Marked) else dense(weights @ stored(block))

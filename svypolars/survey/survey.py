@@ -134,7 +134,7 @@ class Survey:
         classes: Sequence[Expr] = (),
     ) -> Domains:
         """Find the groups, and count each domain's rows, PSUs and strata, in one pass."""
-        declared, cells = self.sample.df, self.layout.cells
+        cells = self.layout.cells
         if self.for_variance and self.sample.structure.lonely_psu == "fail":
             self.lonely(where, members)
         counts = [COUNT if member == TRUE else sum_of(when(member, 1.0)) for member in members]
@@ -145,10 +145,7 @@ class Survey:
         group = table.positions(keys[: len(groups)], totals.size)
         rows = np.column_stack([totals[count] for count in counts])
         n = add_by(group, rows, table.size)
-        psus, strata = self._units(cells.positions(totals.keys[: len(cells.keys)], totals.size), group, rows, n)
-        df = psus - strata if declared is None else np.where(n > 0, declared, 0.0)
-        df = np.minimum(df, (self.replicates or self.weights).most_df)
-        varies = (psus > 1) | ((len(self.layout.stages) > 1) & (n > 1) & (df > 0))
+        df, varies, psus = self.freedom(cells.positions(totals.keys[: len(cells.keys)], totals.size), group, rows, n)
         values = {item: merged(item.kind, totals[item], group, table.size) for item in aggregates}
         split, parts = table, values
         if classes:
@@ -185,15 +182,21 @@ class Survey:
         labels = self.engine.aggregate("find the groups", keys, [], self.domain).keys if keys else ()
         return KeyTable.distinct(keys, labels)
 
-    def _units(self, cell: Array, group: Array, rows: Array, n: Array) -> tuple[Array, Array]:
-        """The PSUs and the strata that have a member. Their difference is f (Rao, Scott and Skinner, section 4)."""
-        layout, groups = self.layout, len(n)
+    def freedom(self, cell: Array, group: Array, rows: Array, n: Array) -> tuple[Array, Array, Array]:
+        """`df`, `varies` and `psus` of `Domains`, from the members' `rows` in some pairs of a cell and a group.
+
+        f is the PSUs less the strata that have a member (Rao, Scott and Skinner, section 4).
+        """
+        layout, groups, declared = self.layout, len(n), self.sample.df
 
         def occupied(unit_of_cell: Array) -> Array:
             pairs, pair = np.unique(unit_of_cell[cell] * groups + group, return_inverse=True)
             return add_by(pairs % groups, add_by(pair, rows, len(pairs)) > 0, groups)
 
-        return (n if layout.first.of_rows else occupied(layout.psu_of_cell)), occupied(self.counted_strata)
+        psus = n if layout.first.of_rows else occupied(layout.psu_of_cell)
+        df = psus - occupied(self.counted_strata) if declared is None else np.where(n > 0, declared, 0.0)
+        df = np.minimum(df, (self.replicates or self.weights).most_df)
+        return df, (psus > 1) | ((len(layout.stages) > 1) & (n > 1) & (df > 0)), psus
 
     @property
     def counted_strata(self) -> Array:

@@ -13,6 +13,7 @@ from svypolars.engines.summary import LEAST_SHARE, size_of
 from svypolars.engines.symbolic.arrays import at
 from svypolars.expressions.tree import Expr
 from svypolars.inference.arrays import Array, add_by, outer_sum
+from svypolars.rows.combined import CombinedValues
 from svypolars.rows.matrices import Matrix, Picked, cross, stored
 from svypolars.rows.values import Entries, GroupedValues, Values, add_to_units, check_unit_table, entries, unit_totals
 from svypolars.survey.layout import Layout
@@ -98,10 +99,40 @@ def _grouped(
     return Moments(totals, scatter)
 
 
+def _combined(
+    engine: Engine, layout: Layout, values: CombinedValues, weight: Expr, coefficients: Array | None
+) -> Moments:
+    """The features' totals, and each combination's own scatter."""
+    code, add_sums, (known, sums) = layout.cells.code, values.add_sums, values.known
+
+    def summed(shape: tuple[int, ...], scatter: Array | None) -> Array:
+        def update(state: list[Array] | None, batch: Batch) -> list[Array]:
+            state, cell, w = state or [np.zeros(shape)], batch.codes(code), batch[weight]
+            if scatter is None:
+                add_sums(batch, cell, [w], state)
+            else:
+                add_sums(batch, 0 * cell, [scatter[cell] * w * w], state)
+            return state
+
+        fold = Fold("total the values or their squares", (*values.inputs, weight, code), 16, update)
+        return engine.rows(values.where).fold(fold)[0]
+
+    # The columns of all the cells lie together, as `in_parts` wants them.
+    totals = (sums if weight == known else summed(sums.shape, None)).transpose(2, 0, 1).reshape(values.width, -1).T
+    if coefficients is None:
+        return Moments(totals, 0.0)
+    raw = values.squares(summed((values.products.max() + 1, 1, sums.shape[2]), coefficients)[:, 0].T)
+    parts = values.in_parts(totals, 0)
+    of_means = np.concatenate([outer_sum(coefficients / layout.rows, part, False) for _, part in parts])
+    return Moments(totals, without_noise(raw - of_means, raw))
+
+
 def moments(
     engine: Engine, layout: Layout, values: Values, weight: Expr, coefficients: Array | None, joint: bool
 ) -> Moments:
     """The moments of weight × values. Without `coefficients`, no stage samples rows and there is no scatter."""
+    if isinstance(values, CombinedValues):
+        return _combined(engine, layout, values, weight, coefficients)
     if coefficients is None:
         return Moments(unit_totals(engine, values, weight, layout.cells), 0.0)
     if isinstance(values, GroupedValues):

@@ -138,6 +138,19 @@ def levels_to_compare(survey: Survey, by: str, where: Expr, exactly_two: bool) -
     return factor, [f"{title}[{label}] - {title}[{labels[0]}]" for label in labels[1:]]
 
 
+def in_few_psus(psus: Array) -> Array:
+    """Marks the levels whose PSUs are too few, beside the others', for a test of their means."""
+    return psus <= min(_FEW_PSUS, psus.max() / 3)
+
+
+def pooled_covariance(totals: Array, n: int) -> Array:
+    """The naive covariance of each group's mean less the first's, from the groups' totals of 1, y and y² in turn."""
+    weights = totals[:, ::3]
+    within = (totals[:, 2::3] - ratio(totals[:, 1::3] ** 2, weights)).sum(axis=1) / max(n - weights.shape[1], 1)
+    each = np.nan_to_num(ratio(within[:, None], weights))
+    return each[:, 1:, None] * np.eye(weights.shape[1] - 1) + each[:, :1, None]
+
+
 def unseen_level(survey: Survey, names: Sequence[str], where: Expr, outcome: Expr | None = None) -> str:
     """Why levels of these columns cannot be compared, if one lies in one PSU or has one value of the `outcome`."""
     for name in () if is_census(survey) else names:
@@ -152,7 +165,7 @@ def unseen_level(survey: Survey, names: Sequence[str], where: Expr, outcome: Exp
                     f"level {labels} of {survey.columns.title(name)!r} {fault}, so the sample cannot show its error. "
                     "Merge it with another, or filter it out"
                 )
-        if outcome and (few := np.flatnonzero(levels.psus <= min(_FEW_PSUS, levels.psus.max() / 3))).size:
+        if outcome and (few := np.flatnonzero(in_few_psus(levels.psus))).size:
             warn(
                 f"Level {listing(map(levels.groups.label, few.tolist()))} of {survey.columns.title(name)!r} lies in "
                 f"{_FEW_PSUS} PSUs or fewer, so the p-value may be far too small. Merge it, or use with_variance"
@@ -171,21 +184,15 @@ def _between_groups(survey: Survey, data: _CompleteRows, by: str, null: float, e
         means = ratio(totals[:, 1::3], totals[:, ::3])
         return means[:, 1:] - means[:, :1] - null
 
-    def naive_covariance(totals: Array) -> Array:
-        weights = totals[:, ::3]
-        within = (totals[:, 2::3] - ratio(totals[:, 1::3] ** 2, weights)).sum(axis=1) / max(data.n - len(terms) - 1, 1)
-        each = np.nan_to_num(ratio(within[:, None], weights))
-        return each[:, 1:, None] * np.eye(len(terms)) + each[:, :1, None]
-
     def statistic(totals: Array) -> Array:
-        return quadratic(inverse(naive_covariance(totals)), theta(totals))
+        return quadratic(inverse(pooled_covariance(totals, data.n)), theta(totals))
 
     totals = survey.weights.totals(survey.engine, values)
     tested, perturb = (
         smooth_estimate(survey, values, totals[0], theta, terms, data.df),
         perturbation(survey, values, totals[0], statistic),
     )
-    test = hypothesis(tested, whitener(naive_covariance(totals)[0]), data.df, perturb, [by] * len(terms))
+    test = hypothesis(tested, whitener(pooled_covariance(totals, data.n)[0]), data.df, perturb, [by] * len(terms))
     return untestable(test, unseen_level(survey, [by], values.where, centred))
 
 

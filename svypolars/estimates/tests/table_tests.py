@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -62,8 +63,24 @@ def _multinomial(shares: Array) -> Array:
     return np.diag(shares[1:]) - np.outer(shares[1:], shares[1:])
 
 
-def _pearson(shares: Array, expected: Array, n: int) -> Array:
+def pearson(shares: Array, expected: Array, n: int) -> Array:
+    """Pearson's statistic, for each row of shares."""
     return n * np.where(expected == 0, 0.0, ratio((shares - expected) ** 2, expected)).sum(axis=1)
+
+
+@functools.lru_cache(maxsize=16)
+def _helmert(size: int) -> Array:
+    return linalg.helmert(size)
+
+
+def effects_metric(cells: Array, n: int) -> Array:
+    """W such that Rao and Scott's design effects are the eigenvalues of WVW', for the covariance V of a table's shares.
+
+    They are those of the interactions of the log shares. An empty cell is left out.
+    """
+    contrasts, shares = np.kron(*map(_helmert, cells.shape)), cells.ravel()
+    logarithmic = contrasts * np.where(shares > 0, ratio(1, shares), 0.0)
+    return whitener(logarithmic @ contrasts.T / n) @ logarithmic
 
 
 @pooled
@@ -84,18 +101,15 @@ def independence_test(survey: Survey, first: str, second: str) -> HypothesisTest
         return np.hstack([gaps.reshape(-1, q), _shares(totals)])
 
     both = smooth_estimate(survey, data.values, data.totals, theta_and_shares, (), data.df)
-    cells = (shares := both.values[q:]).reshape(shape)
+    cells = both.values[q:].reshape(shape)
     whiten = np.kron(*(whitener(_multinomial(cells.sum(axis=axis))) for axis in (1, 0))) * np.sqrt(data.n)
     perturb = perturbation(
-        survey, data.values, data.totals, lambda each: _pearson(_shares(each), expected(each), data.n)
+        survey, data.values, data.totals, lambda each: pearson(_shares(each), expected(each), data.n)
     )
     terms = [f"{a}:{b}" for a in data.labels[0][1:] for b in data.labels[1][1:]]
     test = hypothesis(both.at(np.arange(q), terms), whiten, data.df, perturb)
 
-    # Rao and Scott's design effects are those of the interactions of the log shares; an empty cell is left out.
-    contrasts = np.kron(linalg.helmert(rows), linalg.helmert(columns))
-    logarithmic = contrasts * np.where(shares > 0, ratio(1, shares), 0.0)
-    effects = np.linalg.eigvalsh(mapped(whitener(logarithmic @ contrasts.T / data.n) @ logarithmic, both.vcov[q:, q:]))
+    effects = np.linalg.eigvalsh(mapped(effects_metric(cells, data.n), both.vcov[q:, q:]))
     test = replace(test, design_effects=np.pad(effects[::-1], (0, q - len(effects))))
     test = untestable(test, unseen_level(survey, [first, second], data.values.where))
     title = f"Test of the independence of {survey.columns.title(first)!r} and {survey.columns.title(second)!r}"
@@ -136,6 +150,6 @@ def goodness_of_fit_test(
     tested = smooth_estimate(
         survey, data.values, data.totals, lambda each: (shares(each) - claimed)[:, 1:], terms[1:], data.df
     )
-    perturb = perturbation(survey, data.values, data.totals, lambda each: _pearson(shares(each), claimed, data.n))
+    perturb = perturbation(survey, data.values, data.totals, lambda each: pearson(shares(each), claimed, data.n))
     test = hypothesis(tested, whitener(_multinomial(claimed) / data.n), data.df, perturb)
     return HypothesisTest(f"Goodness of fit of {title!r}", test, data.n, _about="share", _null=claimed[1:])
