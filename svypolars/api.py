@@ -79,8 +79,14 @@ from svypolars.models.response_dependent.options import ByResponse as ByResponse
 from svypolars.models.response_dependent.options import OddsRatio as OddsRatio
 from svypolars.models.response_dependent.options import RandomIntercept as RandomIntercept
 from svypolars.models.user import EquationsFit as EquationsFit
+from svypolars.tables.banners.layout import Banner as Banner
+from svypolars.tables.banners.questions import Question as Question
+from svypolars.tables.banners.questions import grid as grid
+from svypolars.tables.banners.questions import multiple as multiple
+from svypolars.tables.banners.questions import question as question
 from svypolars.tables.books import save_tables as save_tables
 from svypolars.tables.crosstab import CrossTab as CrossTab
+from svypolars.tables.estimated import EstimateTable as EstimateTable
 from svypolars.tables.regression import RegressionTable as RegressionTable
 from svypolars.tables.regression import regression_table as regression_table
 from svypolars.tables.summary import SummaryTable as SummaryTable

@@ -22,7 +22,8 @@ from svypolars.charts.estimates import plot_estimates, plot_survival
 from svypolars.charts.lorenz import plot_lorenz
 from svypolars.charts.trends import plot_trend
 from svypolars.cli.areas import AREA_KEYS, area_fit, area_table
-from svypolars.cli.keys import FLAG, NUMBER, TEXT, Keys, as_list, list_of, needed, only, some, table_of
+from svypolars.cli.expressions import decided
+from svypolars.cli.keys import FLAG, NUMBER, TEXT, Keys, arguments, as_list, list_of, needed, only, some, table_of
 from svypolars.cli.signatures import call, is_reachable, keys_of, loaded, methods_of, returned, summary
 from svypolars.cli.statistics import STATISTIC_KEYS, statistics_of, unused_options
 from svypolars.designs.design import Design
@@ -35,6 +36,7 @@ from svypolars.errors import SurveyError, held_warnings, listing, one_of, warn
 from svypolars.estimates.results import Estimates
 from svypolars.inference.hypothesis_test import HypothesisTest
 from svypolars.inference.results import with_groups
+from svypolars.tables.banners.layout import Banner
 from svypolars.tables.crosstab import CrossTab
 from svypolars.tables.regression import regression_table
 from svypolars.tables.report import Report
@@ -88,6 +90,7 @@ GROUPINGS = {
 """The ways to group a design, each under the name of its method."""
 _BY = {"by": BY, **GROUPINGS}
 _COEFFICIENTS = {**keys_of(Fit.tidy), "glance": replace(FLAG, help="Show one row about the whole fit instead.")}
+_LAYOUT = {key: keys_of(regression_table)[key] for key in ("hide", "rename", "events", "p_trend")}
 _PROCEDURES = {**keys_of(HypothesisTest.tidy), "components": replace(FLAG, help="Show the tested vector instead.")}
 _OF_DESIGN = {name: method for name, method in methods_of(Design).items() if is_reachable(method)}
 _FIT_TYPES = {
@@ -173,6 +176,8 @@ def _cells(result: CrossTab, table: Table) -> pl.DataFrame:
 
 
 def _coefficients(fit: Any, table: Table) -> pl.DataFrame:
+    if only(table, *_LAYOUT) and not table.get("glance"):
+        return regression_table(fit, **only(table, *keys_of(Fit.tidy), *_LAYOUT)).tidy()
     return fit.glance() if table.get("glance") else fit.tidy(**only(table, *keys_of(Fit.tidy)))
 
 
@@ -188,11 +193,11 @@ def _shown(method: Callable[..., Any], keys: Keys, compute: Callable[[Inputs], A
     if kind in _FIT_TYPES.values():
         return replace(
             plain,
-            keys={**keys, **_BY, **_COEFFICIENTS},
+            keys={**keys, **_BY, **_COEFFICIENTS, **_LAYOUT},
             show=_coefficients,
             chart=lambda fit, inputs: plot_coefficients(fit, **only(inputs.table, *keys_of(Fit.tidy), *_LOOK)),
             report=lambda fit, table: (
-                None if table.get("glance") else regression_table(fit, **only(table, *keys_of(Fit.tidy)))
+                None if table.get("glance") else regression_table(fit, **only(table, *keys_of(Fit.tidy), *_LAYOUT))
             ),
         )
     if kind is Estimates:
@@ -208,13 +213,13 @@ def _shown(method: Callable[..., Any], keys: Keys, compute: Callable[[Inputs], A
     if kind is Subgroups:
         chart = lambda result, _: plot_subgroups(result)  # noqa: E731
         return replace(plain, show=lambda result, _: result.tidy(), report=lambda result, _: result, chart=chart)
-    if kind is SummaryTable:
+    if inspect.isclass(kind) and issubclass(kind, Report):
         return replace(plain, show=lambda result, _: result.tidy(), report=lambda result, _: result)
     return plain if kind is pl.DataFrame else None
 
 
 def _of_design(method: Callable[..., Any]) -> Method | None:
-    keys = {**keys_of(method), **(GROUPINGS if returned(method) in (HypothesisTest, SummaryTable) else {})}
+    keys = {**keys_of(method), **(GROUPINGS if returned(method) in (HypothesisTest, SummaryTable, Banner) else {})}
     return _shown(method, keys, lambda inputs: call(method, inputs.design, inputs.table, inputs.folder))
 
 
@@ -266,6 +271,11 @@ def _estimate(inputs: Inputs) -> pl.DataFrame:
     return computed.with_columns(pl.col("term").replace(names)) if names else computed
 
 
+def _estimate_table(inputs: Inputs) -> Report:
+    options = decided(arguments(inputs.table, keys_of(Design.estimate_table), inputs.folder), inputs.design)
+    return inputs.design.estimate_table(*_statistics(inputs), **options)
+
+
 def _predictions(name: str, inputs: Inputs) -> pl.DataFrame:
     """Beside the rows that they are for. Each group's fit predicts for all the rows."""
     if isinstance(fit := inputs.fit, GroupedFit):
@@ -288,6 +298,13 @@ METHODS = _DISCOVERED | {
         _estimate,
         chart=_estimates_chart,
         summary="Estimate statistics, for the whole domain or by group.",
+    ),
+    "estimate_table": Method(
+        {**STATISTIC_KEYS, **GROUPINGS, **keys_of(Design.estimate_table)},
+        _estimate_table,
+        lambda result, _: result.tidy(),
+        summary=summary(Design.estimate_table),
+        report=lambda result, _: result,
     ),
     "compare_variances": Method(
         {**STATISTIC_KEYS, **_BY, "fit": TEXT},

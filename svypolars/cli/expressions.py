@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from svypolars.cli.keys import TEXT, as_list
 from svypolars.designs.design import Design
 from svypolars.expressions.columns import RowExpression, sql
 from svypolars.expressions.templates import Filled
+from svypolars.tables.banners.questions import is_pattern
 
 # Text without an operator or a keyword is a name, so that a misspelt one is answered with the nearest.
 _HAS_OPERATOR = re.compile(r"[-+*/%=<>(|]|::|\b(is|in|not|and|or|between|like|case)\s", re.IGNORECASE)
@@ -20,22 +22,33 @@ class _Undecided:
     text: str
 
 
+@dataclass(frozen=True)
+class Deferred:
+    """A call that waits until its arguments' `EXPRESSION`s are decided."""
+
+    function: Callable[..., Any]
+    arguments: dict[str, Any]
+
+
 EXPRESSION = replace(TEXT, convert=lambda text, _: _Undecided(text))
 
 
 def name_or_sql(text: str, design: Design) -> RowExpression:
-    """The text itself if it names a column, or looks like a name; otherwise the SQL that it holds.
+    """The text itself if it names a column, or looks like a name or a pattern; otherwise the SQL that it holds.
 
     A parameter's value never makes SQL of a name.
     """
     written = text.outline if isinstance(text, Filled) else text
-    return text if text in design._sample.columns.types or not _HAS_OPERATOR.search(written) else sql(text)
+    is_name = text in design._sample.columns.types or is_pattern(text)
+    return text if is_name or not _HAS_OPERATOR.search(written) else sql(text)
 
 
 def decided(value: Any, design: Design) -> Any:
     """An argument, or a list or dict of them, with each `EXPRESSION` made a name or SQL."""
     if isinstance(value, _Undecided):
         return name_or_sql(value.text, design)
+    if isinstance(value, Deferred):
+        return value.function(**decided(value.arguments, design))
     if isinstance(value, dict):
         return {key: decided(item, design) for key, item in value.items()}
     return [decided(item, design) for item in value] if isinstance(value, list) else value

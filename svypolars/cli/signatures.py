@@ -16,7 +16,7 @@ from typing import Annotated, Any, Literal, Union
 
 import polars as pl
 
-from svypolars.cli.expressions import EXPRESSION, decided
+from svypolars.cli.expressions import EXPRESSION, Deferred, decided
 from svypolars.cli.keys import (
     FLAG,
     NUMBER,
@@ -38,6 +38,7 @@ from svypolars.expressions.columns import Sql
 from svypolars.files.metadata import read_labels
 from svypolars.files.scanning import scan
 from svypolars.models.response_dependent import options
+from svypolars.tables.banners import questions
 
 LABEL = TEXT | NUMBER | FLAG
 _PLAIN: dict[Any, Kind] = {str: TEXT, float: NUMBER, int: WHOLE, bool: FLAG, Any: some(LABEL)}
@@ -55,8 +56,8 @@ def loaded(value: Any, folder: Path) -> Any:
         raise SurveyError(f"Cannot make a table of {repr(value)[:80]}.") from error
 
 
-def _objects(classes: Iterable[type]) -> Kind:
-    """A table whose `kind` names a class, as "any_case" does `ByAnyCase`, and whose other keys are its arguments."""
+def _objects(classes: Iterable[Callable[..., Any]]) -> Kind:
+    """A table whose `kind` names a class or function, as "any_case" does `ByAnyCase`. Its other keys are arguments."""
     named = {
         re.sub("(?<=.)(?=[A-Z])", "_", option_class.__name__).lower().removeprefix("by_"): option_class
         for option_class in classes
@@ -68,7 +69,12 @@ def _objects(classes: Iterable[type]) -> Kind:
             raise SurveyError(" ".join(faults))
 
     def convert(table: Mapping[str, Any], folder: Path) -> object:
-        return named[table["kind"]](**arguments(table, keys[table["kind"]], folder))
+        given = arguments(table, keys[table["kind"]], folder)
+        return (
+            named[table["kind"]](**given)
+            if inspect.isclass(named[table["kind"]])
+            else Deferred(named[table["kind"]], given)
+        )
 
     return replace(TABLE, check=check, convert=convert, choices=tuple(named))
 
@@ -101,6 +107,8 @@ def kind_of(hint: Any, in_list: bool = False) -> Kind | None:
     if origin is collections.abc.Mapping:
         item = kind_of(parts[1])
         return item and table_of(item)
+    if hint is questions.Question:
+        return replace(_objects([questions.question, questions.multiple, questions.grid]), choices=())
     return _PLAIN.get(hint) if isinstance(hint, type) else None
 
 

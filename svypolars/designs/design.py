@@ -18,6 +18,7 @@ from svypolars.designs.declaring import ByGroups
 from svypolars.designs.estimation import Statistics, listed
 from svypolars.designs.fitting import Fitting
 from svypolars.designs.labelling import Answers, with_labels
+from svypolars.designs.publishing import Publishing
 from svypolars.designs.saving import saved
 from svypolars.designs.tabulation import Tabulation
 from svypolars.designs.testing import Testing
@@ -47,7 +48,7 @@ _MOST_IN_CUBE, _MOST_IN_SETS = 8, 60
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Design(Fitting, Testing, Tabulation, Weighting):
+class Design(Fitting, Testing, Tabulation, Publishing, Weighting):
     """A table together with how it was sampled. It is immutable; make one with `sv.design` or `sv.replicate_design`."""
 
     @property

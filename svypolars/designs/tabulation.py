@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from svypolars.designs.labelling import warn_of_averaged_codes
 from svypolars.designs.transforms import Transforms
-from svypolars.errors import SurveyError, chosen, one_of
+from svypolars.errors import SurveyError, chosen, flag, one_of
 from svypolars.estimates.reliability import Reliability, checked_reliability
 from svypolars.expressions.columns import ColumnInput, RowExpression, flattened
 from svypolars.inference.intervals import ProportionInterval
 from svypolars.limits import Confidence, confidence_level
 from svypolars.survey.resolve import resolve
+from svypolars.tables.characteristics import summary_table
 from svypolars.tables.crosstab import CrossCounts, CrossTab, Normalize, crosstab
 from svypolars.tables.subtotals import with_subtotals
-from svypolars.tables.summary import Kind, Request, Show, SummaryTable, summary_table
+from svypolars.tables.summary import Kind, Missing, Request, Show, SummaryTable
 
 
 def _interval(interval: ProportionInterval | None, reliability: Reliability | None) -> ProportionInterval:
@@ -34,6 +36,7 @@ class Tabulation(Transforms):
         interval: ProportionInterval | None = None,
         confidence: Confidence = 0.95,
         reliability: Reliability | None = None,
+        totals: bool = False,
     ) -> CrossTab:
         """A table of shares by two columns, with its weighted counts and its test of independence.
 
@@ -44,6 +47,7 @@ class Tabulation(Transforms):
             interval: The kind of confidence interval; by default the logit one, or that of `reliability`.
             confidence: The level of the intervals.
             reliability: Add the verdict of NCHS's presentation standards on each cell, and its reason.
+            totals: Add a total row and a total column.
 
         Example:
             d.crosstab("g", "k", normalize="rows")
@@ -57,9 +61,9 @@ class Tabulation(Transforms):
             raise SurveyError("crosstab needs one column in each place.")
         for name in names:
             sample.columns.key(name)
-        survey = resolve(sample, standardizes=True)
+        totals, survey = flag(totals, "totals"), resolve(sample, standardizes=True)
         return with_subtotals(
-            survey, lambda level: crosstab(CrossCounts.of(level, *names), *options, confidence, reliability)
+            survey, lambda level: crosstab(CrossCounts.of(level, *names), *options, confidence, reliability, totals)
         )
 
     def summary_table(
@@ -73,6 +77,9 @@ class Tabulation(Transforms):
         interval: ProportionInterval | None = None,
         confidence: Confidence = 0.95,
         reliability: Reliability | None = None,
+        smd: bool = False,
+        missing: Missing = "count",
+        one_row: bool | Mapping[str, str | float | bool] = False,
     ) -> SummaryTable:
         """A paper's Table 1: each variable, overall and in each group, with a design-based test.
 
@@ -80,12 +87,16 @@ class Tabulation(Transforms):
             variables: Column names, Polars selectors or row expressions.
             by: The column whose groups are compared.
             kinds: For some variables, "mean", "median" or "categorical". By default text, Booleans and columns of
-                fewer than ten whole numbers are categorical, and the rest have means.
+                labelled codes or of fewer than ten whole numbers are categorical, and the rest have means.
             titles: What to call some variables.
             show: What goes beside each estimate: its spread or count, or its confidence interval.
             interval: The kind of interval for shares; by default the logit one, or that of `reliability`.
             confidence: The level of the intervals.
             reliability: Add the verdict of NCHS's presentation standards on each share, and its reason.
+            smd: Add the absolute standardized difference between the groups (Yang and Dalton, 2012), or its mean over
+                all their pairs.
+            missing: What is shown of the rows that lack a variable: their count, that and their share, or nothing.
+            one_row: Show only the yes of each yes/no variable. A dict names the one level of some variables instead.
 
         Example:
             d.summary_table(["x", "y", "g"], by="k", kinds={"y": "median"})
@@ -105,6 +116,13 @@ class Tabulation(Transforms):
             (sample.columns.key if given_kinds.get(name, "categorical") == "categorical" else sample.columns.number)(
                 name
             )
+        if flag(smd, "smd") and not groups:
+            raise SurveyError("A standardized difference is between groups, so smd needs by.")
+        single = (
+            {known[one_of(name, known, "variable")]: level for name, level in one_row.items()}
+            if isinstance(one_row, Mapping)
+            else flag(one_row, "one_row")
+        )
         request = Request(
             names,
             next(iter(groups), None),
@@ -114,5 +132,12 @@ class Tabulation(Transforms):
             _interval(interval, checked_reliability(reliability)),
             confidence_level(confidence),
             reliability,
+            bool(smd),
+            chosen(missing, Missing, "choice of missing"),
+            single,
         )
-        return with_subtotals(resolve(sample, standardizes=True), lambda level: summary_table(level, request))
+        table = with_subtotals(resolve(sample, standardizes=True), lambda level: summary_table(level, request))
+        first = getattr(table, "_tables", [table])[0]
+        numbers = (name for name, kind in zip(names, first._kinds.values(), strict=True) if kind != "categorical")
+        warn_of_averaged_codes(sample, numbers)
+        return table

@@ -10,14 +10,24 @@ import polars as pl
 from svypolars.equations.fits.fit import Fit
 from svypolars.equations.fits.grouped import GroupedFit
 from svypolars.errors import SurveyError
+from svypolars.estimates.results import Estimates
 from svypolars.inference.results import Result
 from svypolars.tables.formats import WRITERS, format_of, write_file
 from svypolars.tables.regression import regression_table
 from svypolars.tables.report import Report
 from svypolars.tables.sheet import Sheet
+from svypolars.tables.statistics import Look, estimates_sheet, holds_estimates
 from svypolars.tables.writers.book import Book, Chapter
 
 Savable = Result | pl.DataFrame
+
+
+def _plain(title: str, frame: pl.DataFrame, notes: Sequence[str]) -> Sheet:
+    """Every column, without the numbers of any estimate that is suppressed."""
+    if "reliability" in frame.columns and frame["reliability"].dtype == pl.String:
+        hidden = (name for name in ("estimate", "std_error", "conf_low", "conf_high") if name in frame.columns)
+        frame = frame.with_columns(pl.when(pl.col("reliability").ne_missing("suppress")).then(name) for name in hidden)
+    return Sheet.of_frame(title, frame, notes=notes)
 
 
 def sheets_of(result: Savable) -> Sequence[Sheet]:
@@ -26,11 +36,17 @@ def sheets_of(result: Savable) -> Sequence[Sheet]:
         result = regression_table(result)
     if isinstance(result, Report):
         return result._sheets()
+    if isinstance(result, Estimates) and holds_estimates(frame := result.tidy()):
+        words = {column.name: result._labels.question(column.name) for column in result._groups.columns}
+        return [estimates_sheet(result._title.rstrip(","), frame, Look(confidence=result._confidence), words)]
+    if isinstance(result, pl.DataFrame) and holds_estimates(result):
+        return [estimates_sheet("Estimates", result, Look(confidence=None))]
     if isinstance(result, Result):
-        title, *notes = result._heading().splitlines()
-        return [Sheet.of_frame(title, result.tidy(), notes=notes)]
+        title, *rest = result._heading().splitlines()
+        notes = [line for line in rest if "  " not in line]  # A test's heading holds a table of its own.
+        return [_plain(title, result.tidy(), notes)]
     if isinstance(result, pl.DataFrame) and result.width:
-        return [Sheet.of_frame("", result)]
+        return [_plain("", result, [])]
     kind = "a frame without columns" if isinstance(result, pl.DataFrame) else type(result).__name__
     raise SurveyError(f"save_tables takes tables, estimates, fits, tests and Polars frames, not {kind}.")
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, cast
 
@@ -11,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from svypolars.caching import cached_property
-from svypolars.errors import SurveyError, held_warnings, listing, warn_again
+from svypolars.errors import SurveyError, each_warning_once, held_warnings, listing, warn_again
 from svypolars.estimates.computing import TableOptions, estimates_of, standardized_title
 from svypolars.estimates.measures import Target
 from svypolars.estimates.reliability import Reliability
@@ -25,6 +26,7 @@ from svypolars.inference.grouped import GroupedTest, Groups
 from svypolars.inference.hypothesis_test import HypothesisTest
 from svypolars.inference.intervals import ProportionInterval
 from svypolars.inference.results import with_groups
+from svypolars.labels import NO_LABELS, Labels
 from svypolars.limits import MAX_COLUMNS
 from svypolars.survey.groups import groups_of
 from svypolars.survey.survey import Survey
@@ -35,7 +37,6 @@ from svypolars.tables.sheet import (
     Row,
     Sheet,
     gap_notes,
-    group_title,
     label,
     legends,
     number,
@@ -44,6 +45,7 @@ from svypolars.tables.sheet import (
     with_interval,
 )
 from svypolars.tables.testing import p_value_of, shares_test
+from svypolars.tables.words import group_titles
 from svypolars.variances.estimators import compares_estimates
 
 Normalize = Literal["all", "rows", "columns"]
@@ -109,10 +111,34 @@ class CrossCounts:
         rank = (np.cumsum(present.transpose(order)) - 1).reshape(present.transpose(order).shape).transpose(order)
         group, *cell = np.nonzero(present)
         numbers = estimates.tidy()[rank[present], len(groups) :].with_columns(cell_n=whole(self.n[present]))
-        titles = [*self.survey.sample.groups, *map(survey.columns.title, self.names)]
-        keys = [column[group] for column in self.groups.frame]
-        keys += [side_levels.frame.to_series()[at] for side_levels, at in zip(self.levels, cell, strict=True)]
-        return with_groups(dict(zip(titles, keys, strict=True)), numbers)
+        return self._labelled(group, cell, numbers)
+
+    def totals(
+        self, statistic: Statistic, side: int | None, confidence: float, reliability: Reliability | None
+    ) -> pl.DataFrame:
+        """The same of each level of one column, whatever the other is; or, without a `side`, of all the rows."""
+        size = 1 if side is None else self.levels[side].size
+        inside = (TRUE if side is None else compare(self.levels[side].code, "==", at) for at in range(size))
+        targets = [(statistic, Target(statistic.kind, None, TRUE, (when(mark, 1.0),))) for mark in inside]
+        estimates = estimates_of(self.survey, targets, TableOptions(confidence, reliability=reliability))
+        n = self.n.sum(axis=(1, 2) if side is None else 2 - side).ravel()
+        group, level = np.divmod(np.arange(len(n)), size)
+        cell = [level if side == each else None for each in (0, 1)]
+        return self._labelled(group, cell, estimates._table.with_columns(cell_n=whole(n)))
+
+    def words(self, side: int) -> pl.Series:
+        """One column's levels, in the words of any labels."""
+        return self.survey.columns.labels._series(self.levels[side].frame.to_series(), self.names[side])
+
+    def _labelled(self, group: Array, cell: Sequence[Array | None], numbers: pl.DataFrame) -> pl.DataFrame:
+        groups, columns = self.survey.sample.groups, self.survey.columns
+        keys = [
+            columns.labels._series(column, name)[group] for column, name in zip(self.groups.frame, groups, strict=True)
+        ]
+        keys += [
+            self.words(side).clear(len(group)) if at is None else self.words(side)[at] for side, at in enumerate(cell)
+        ]
+        return with_groups(dict(zip([*groups, *map(columns.title, self.names)], keys, strict=True)), numbers)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -124,15 +150,19 @@ class CrossTab(Report):
     _confidence: float
     _reliability: Reliability | None
     _table: pl.DataFrame
+    _totals: bool = False
+    _labels: Labels = NO_LABELS
 
     def __getstate__(self) -> dict[str, Any]:
         """All that it can be asked for, which is worked out now. The rows stay behind."""
         with held_warnings():
-            names = ("_table", "_groups", "_counts", "_tests", "_p_values", "_layout", "_about")
+            names = ("_table", "_groups", "_counts", "_tests", "_p_values", "_layout", "_about", "_labels")
             return {name: getattr(self, name) for name in names}
 
     def tidy(self) -> pl.DataFrame:
         """A row for each cell, with its share. `n` counts the rows of the share's denominator, and `cell_n` the cell's.
+
+        Any totals come last, with a null in the column that they sum over.
 
         Example:
             d.crosstab("g", "k").tidy()
@@ -156,11 +186,13 @@ class CrossTab(Report):
         cells = self._cells
         within = self._within if cells.survey.sample.standard else None
         with held_warnings() as messages:
-            return cells.estimated(Total(cells.names, "log"), within, self._confidence, self._reliability), messages
+            statistic, options = Total(cells.names, "log"), (self._confidence, self._reliability)
+            totals = [cells.totals(statistic, side, *options) for side in (0, 1, None) if self._totals]
+            return pl.concat([cells.estimated(statistic, within, *options), *totals], how="diagonal"), messages
 
     @cached_property
     def _groups(self) -> Groups:
-        return groups_of(self._cells.survey, self._cells.survey, self._cells.groups)
+        return groups_of(self._cells.survey, self._cells.survey, self._cells.groups).worded(self._labels)
 
     @cached_property
     def _tests(self) -> dict[int, HypothesisTest | SurveyError]:
@@ -213,25 +245,40 @@ class CrossTab(Report):
     @cached_property
     def _layout(self) -> Sheet:
         cells, count = self._cells, len(self._cells.survey.sample.groups)
-        survey, (down, across) = cells.survey, ([*map(label, levels.frame.to_series())] for levels in cells.levels)
-        first, second = map(survey.columns.title, cells.names)
-        shown = zip(self._table[:, : count + 2].iter_rows(), self._table.iter_rows(named=True), strict=True)
-        texts = {tuple(map(label, key)): with_interval(row, 1, 100) for key, row in shown}
-        rows = []
-        for place, group in enumerate([tuple(map(label, row)) for row in cells.groups.frame.iter_rows()] or [()]):
-            if group:
-                rows.append(Row(f"{group_title(survey.sample.groups, group)} (p {p_words(self._p_values[place])})"))
-            n, depth = cells.n[place], int(count > 0)
-            for level, size in zip(down, whole(n.sum(axis=1)), strict=True):
-                shares = [texts.get((*group, level, other), NOTHING) for other in across]
-                rows.append(Row(level, [*shares, number(size)], depth))
+        survey, (first, second), total = cells.survey, self._wordings, [None] * self._totals
+        down, across = ([*map(label, cells.words(side)), *total] for side in (0, 1))
+        texts: dict[tuple[Any, ...], str] = {}
+        for key, row in zip(self._table[:, : count + 2].iter_rows(), self._table.iter_rows(named=True), strict=True):
+            levels = (None if level is None else label(level) for level in key[count:])
+            texts[*map(label, key[:count]), *levels] = with_interval(row, 1, 100)
+        keys = [*dict.fromkeys(key[:count] for key in texts)]
+        rows, depth = [], int(count > 0)
+        for place, (group, title) in enumerate(zip(keys, group_titles(self._groups) if count else [""], strict=True)):
+            rows += [Row(f"{title} (p {p_words(self._p_values[place])})")] * depth
+            # The last row and column count all the others.
+            n = np.pad(cells.n[place], (0, 1))
+            n[:, -1] = n.sum(axis=1)
+            n[-1] = n.sum(axis=0)
+            for at, level in enumerate(down):
+                shares = [
+                    texts.get((*group, level, other), number(100, 1) if None in (level, other) and size else NOTHING)
+                    for other, size in zip(across, n[at], strict=False)
+                ]
+                name, size = "Total" if level is None else level, number(whole(n[at, -1]))
+                rows.append(Row(name, [*shares, size], depth, "total" if level is None else ""))
             if self._within != 0:
-                rows.append(Row("n", [*map(number, whole(np.append(n.sum(axis=0), n.sum())))], depth, "base"))
+                rows.append(Row("n", [*map(number, whole(np.append(n[-1, : len(across)], n[-1, -1])))], depth, "base"))
         base = {None: "the whole table", 0: "each row", 1: "each column"}[self._within]
         notes = [f"Weighted percentage of {base} ({100 * self._confidence:g}% confidence interval); n is unweighted."]
         notes.append("p-values are from Rao and Scott's F test." if count else self._test_note)
         notes += [*pooling_notes(pooled_count(survey, self._table)), *legends(self._table), *gap_notes(rows)]
-        return Sheet(self._title, first, [*((second, level) for level in across), ("", "n")], rows, notes)
+        return Sheet(
+            self._title,
+            first,
+            [*(("", "Total") if at is None else (second, at) for at in across), ("", "n")],
+            rows,
+            notes,
+        )
 
     @property
     def _test_note(self) -> str:
@@ -239,9 +286,12 @@ class CrossTab(Report):
         return f"Rao and Scott's F test: p {p_words(self._p_values[0])}."
 
     @property
+    def _wordings(self) -> list[str]:
+        return [self._labels.question(self._cells.survey.columns.title(name)) for name in self._cells.names]
+
+    @property
     def _title(self) -> str:
-        survey = self._cells.survey
-        return standardized_title(survey, " by ".join(map(survey.columns.title, self._cells.names))).rstrip(",")
+        return standardized_title(self._cells.survey, " by ".join(self._wordings)).rstrip(",")
 
     def _heading(self) -> str:
         return self._about
@@ -249,7 +299,7 @@ class CrossTab(Report):
     @cached_property
     def _about(self) -> str:
         """The title, with what the shares are of."""
-        titles = [*map(self._cells.survey.columns.title, self._cells.names)]
+        titles = self._wordings
         base = "of the whole table" if self._within is None else f"within each level of {titles[self._within]}"
         return f"{self._title}: shares {base}"
 
@@ -260,8 +310,13 @@ def crosstab(
     interval: ProportionInterval,
     confidence: float,
     reliability: Reliability | None,
+    totals: bool,
 ) -> CrossTab:
     """The shares are worked out now, and the counts and tests when they are asked for."""
     within = {"all": None, "rows": 0, "columns": 1}[normalize]
-    table = cells.estimated(Proportion(cells.names, interval), within, confidence, reliability)
-    return CrossTab(cells, within, confidence, reliability, table)
+    statistic, options = Proportion(cells.names, interval), (confidence, reliability)
+    with each_warning_once():
+        table = cells.estimated(statistic, within, *options)
+        margins = [cells.totals(statistic, side, *options) for side in (0, 1) if totals and side != within]
+    table = pl.concat([table, *margins], how="diagonal")
+    return CrossTab(cells, within, *options, table, totals, cells.survey.columns.labels)

@@ -10,6 +10,7 @@ from typing import Any, Generic, TypeVar, cast
 import polars as pl
 
 from svypolars.inference.grouped import GroupedTest, Groups
+from svypolars.labels import NO_LABELS, Labels
 from svypolars.survey.groups import each_set
 from svypolars.survey.survey import Survey
 from svypolars.tables.crosstab import CrossTab
@@ -29,12 +30,16 @@ class Subtotals(Report, Generic[R]):
 
     def _groups(self, frames: Sequence[pl.DataFrame]) -> Groups:
         """Those of the rows of a frame for each set, which starts with the set's columns."""
+        each = [dict(zip(names, frame, strict=False)) for names, frame in zip(self._sets, frames, strict=True)]
+        # A labelled column is in words by now.
+        kinds = self._kinds | {name: column.dtype for columns in each for name, column in columns.items()}
         return Groups.stacked(
-            [
-                Groups.of_set(dict(zip(names, frame.get_columns(), strict=False)), self._kinds, frame.height)
-                for names, frame in zip(self._sets, frames, strict=True)
-            ]
+            [Groups.of_set(part, kinds, len(frame)) for part, frame in zip(each, frames, strict=True)]
         )
+
+    @property
+    def _labels(self) -> Labels:
+        return getattr(self._tables[0], "_labels", NO_LABELS)
 
     def _stacked(self, frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
         rest = (frame[:, len(names) :] for names, frame in zip(self._sets, frames, strict=True))

@@ -37,6 +37,8 @@ OWNERS = [
     sv.CrossTab,
     sv.SummaryTable,
     sv.RegressionTable,
+    sv.Banner,
+    sv.EstimateTable,
 ]
 CALLS = {
     function.__qualname__: function
@@ -68,7 +70,7 @@ def closed_options(function):
 
 @pytest.mark.parametrize("name", CALLS)
 def test_help_explains_every_argument_and_its_example_runs(name, monkeypatch, tmp_path, request):
-    monkeypatch.chdir(tmp_path if name == "Report.save" else ROOT)
+    monkeypatch.chdir(tmp_path if name in ("Report.save", "save_tables") else ROOT)
     arguments = set(inspect.signature(CALLS[name]).parameters) - {"self"}
     assert set(re.findall(r"^    (\w+): ", inspect.getdoc(CALLS[name]), re.MULTILINE)) >= arguments
     if server := name == "database" and request.getfixturevalue("server"):
@@ -118,6 +120,7 @@ METHODS = {
         "Reporting",
         "LinkedFit",
         "Tabulation",
+        "Publishing",
         "Testing",
     )
     and name.partition(".")[2]

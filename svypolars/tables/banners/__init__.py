@@ -1,0 +1,1 @@
+"""Banner tables: questions down the side, against the groups of many columns."""
