@@ -38,6 +38,15 @@ def agency_survey(rows, *, levels=FACTORS, replicates=80, strata=100):
     return frame.drop("g").with_columns(**columns)
 
 
+def tracker(rows=3_000):
+    """200 questions with five answers, each skipped by 3%, and 8 banner variables with 32 groups in all."""
+    rng, frame = np.random.default_rng(3), survey(rows, covariates=1, strata=50).select("stratum", "psu", "w")
+    answers = np.where(rng.random((200, rows)) < 0.03, np.nan, rng.integers(1, 6, (200, rows)))
+    questions = (pl.Series(f"q{j}", values, nan_to_null=True).cast(int) for j, values in enumerate(answers, 1))
+    banners = {f"b{j}": rng.integers(0, size, rows) for j, size in enumerate([2, 3, 3, 4, 4, 5, 5, 6], 1)}
+    return frame.with_columns(*questions, **banners)
+
+
 def with_lifetimes(frame, distinct=240):
     """Adds a `time` with so many distinct values, or with no ties, and whether it ends in an `event`."""
     rng = np.random.default_rng(1)

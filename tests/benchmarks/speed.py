@@ -19,6 +19,7 @@ from tests.benchmarks.data import (
     median_times,
     survey,
     terms,
+    tracker,
     verdict,
     with_lifetimes,
 )
@@ -154,6 +155,37 @@ def own_table(rows, wanted, with_r):
             3,
             floor,
         )
+    if wanted("books"):
+        answers, wide = tracker(), survey(rows // 10, covariates=100, groups=3)
+        questions, banners = ([name for name in answers.columns if name[0] == start] for start in "qb")
+
+        def group_bys():
+            return [answers.group_by(q, b).agg(pl.sum("w")) for q in questions for b in banners]
+
+        for title, make in (
+            ("unclustered", lambda: sv.design(answers, weights="w")),
+            ("in 100 PSUs", lambda: sv.design(answers, **DESIGN)),
+        ):
+            report(
+                f"a banner of 200 questions by 8 variables, with letters, on 3,000 rows {title}",
+                lambda make=make: make().banner(questions, by=banners).tidy(),
+                "Polars' 1,600 weighted group-bys",
+                group_bys,
+                1,
+                group_by_floor(answers, questions, ["b1"]),
+                repeats=3,
+            )
+        names = [f"x{j}" for j in range(1, 101)]
+        for title, data in (("numbers", wide), ("factors", wide.with_columns(pl.col(names).clip(-2, 2).cast(int)))):
+            report(
+                f"a Table 1 of 100 {title} by 3 groups, {wide.height:,} rows",
+                lambda data=data: sv.design(data, **DESIGN).summary_table(names, by="g").tidy(),
+                "their grouped means",
+                lambda data=data: sv.design(data, **DESIGN).group_by("g").mean(names),
+                3,
+                group_by_floor(data, names),
+                repeats=3,
+            )
     if wanted("small"):
         works = {
             "a mean": lambda: sv.design(small, **DESIGN).mean("x1"),
@@ -172,7 +204,7 @@ def main():
         "names",
         nargs="*",
         help="mean grouped replicates logistic refits acs shares states factors raking busy csv parquet groups "
-        "duckdb postgres one_scan score scan jackknife ordinal cox imputations reduced tables small",
+        "duckdb postgres one_scan score scan jackknife ordinal cox imputations reduced tables books small",
     )
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--no-r", action="store_true")
