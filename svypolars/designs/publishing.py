@@ -153,7 +153,8 @@ class Publishing(Transforms):
         sample, names = _characteristics(self._sample, by)
         sample, waves = _characteristics(sample, wave)
         wanted: list[tuple[Question | Statistic, Sequence[str]]] = []
-        for item in questions if isinstance(questions, list | tuple) else [questions]:
+        items: Sequence[Any] = questions if isinstance(questions, list | tuple) else [questions]
+        for item in items:
             if isinstance(item, Statistic):
                 one_of(item.kind, _IN_BANNERS, "statistic for a banner")
                 sample, requests = bind(sample, [item])

@@ -32,7 +32,7 @@ from svypolars.weighting.chain import Weights
 _MOST_TOTALS, _MOST_VALUES = 2**24, 2**26
 _MOST_ITEMS = 1_200
 # A design effect below this, or a spread below this share of the squares that it is found from, may be rounding.
-_LEAST_EFFECT, _LEAST_SPREAD = 1e-6, 1e-3
+LEAST_EFFECT, _LEAST_SPREAD = 1e-6, 1e-3
 
 
 def can_sweep(survey: Survey) -> bool:
@@ -131,10 +131,10 @@ class Sweep:
         """The sets are each split's entries in turn."""
         features, weight, cells = Features.of(survey, items, splits), survey.weight, survey.layout.cells
         code, sets, indicators = cells.code, features.sets, features.indicators
-        shapes = (features.count, cells.size, sets), (indicators, cells.size, sets), sets, (indicators, 1, sets)
+        shapes = (features.count, cells.size, sets), (indicators, cells.size, sets), (sets,), (indicators, 1, sets)
 
         def update(state: list[Array] | None, batch: Batch) -> list[Array]:
-            state, w = state or [*map(np.zeros, shapes)], batch[weight]
+            state, w = state or [np.zeros(shape) for shape in shapes], batch[weight]
             features.add_sums(batch, batch.codes(code), [w, None], state[:2])
             state[2] += np.bincount(features.entries(batch)[1], minlength=sets)
             if squares:
@@ -221,11 +221,11 @@ class Sweep:
         cases, usable = domains @ self.rows[:, features.counted], (n > 0) & varies
         at_end = is_share & (n > 0) & ((cases == 0) | (cases == n))
         mean, spread = np.where(at_end, cases > 0, mean), square - mean**2
-        is_clear = (spread > _LEAST_SPREAD * square * ~is_share) & (variances * n > _LEAST_EFFECT * spread)
+        is_clear = (spread > _LEAST_SPREAD * square * ~is_share) & (variances * n > LEAST_EFFECT * spread)
         doubtful = usable & ~np.where(at_end, variances < 1e-12, is_clear)
         error = np.sqrt(np.where(usable & ~doubtful, np.where(at_end, np.where(df > 0, 0, np.nan), variances), np.nan))
         estimate = mean + features.centre
         ends = np.array(t_interval(estimate, error, df, confidence)) if not is_share.all() else np.empty((2, *n.shape))
         for method, rows in ((interval, is_share & ~at_end), ("wald", at_end)):
-            ends[:, rows] = proportion_interval(method, mean[rows], error[rows], df[rows], n[rows], confidence)  # type: ignore[arg-type]
+            ends[:, rows] = proportion_interval(method, mean[rows], error[rows], df[rows], n[rows], confidence)
         return Rated(estimate, error, ends[0], ends[1], at_end, doubtful)

@@ -104,7 +104,7 @@ def _estimates(survey: Survey, kinds: Mapping[str, Kind], request: Request) -> t
 def _distance(first: Array, second: Array, is_categorical: bool) -> float:
     """Between two groups' shares (Yang and Dalton, 2012), or their means, which come with standard deviations."""
     if is_categorical:
-        gap, spread = first - second, sum(np.diag(p) - np.outer(p, p) for p in (first, second)) / 2
+        gap, spread = first - second, np.mean([np.diag(p) - np.outer(p, p) for p in (first, second)], axis=0)
     else:
         gap, spread = first[:1] - second[:1], np.array([[first[1] ** 2 + second[1] ** 2]]) / 2
     if not np.isfinite(spread).all() or not np.isfinite(gap).all():
@@ -115,18 +115,18 @@ def _distance(first: Array, second: Array, is_categorical: bool) -> float:
 
 def _differences(split: pl.DataFrame, outer: Sequence[int]) -> dict[tuple[int, str], float]:
     """By design group and term, the mean standardized difference over all pairs of the groups that have rows."""
-    distances = {}
+    distances: dict[Any, float] = {}
     split = split.with_columns(outer=pl.Series(outer).gather(split["group"])).filter(pl.col("n") > 0)
     for key, rows in split.partition_by("outer", "term", as_dict=True).items():
         groups = rows["estimate"].to_numpy().reshape(rows["group"].n_unique(), -1)
         each = [_distance(*pair, rows["statistic"][0] == "proportion") for pair in itertools.combinations(groups, 2)]
-        distances[key] = np.mean(each) if each else np.nan
+        distances[key] = float(np.mean(each)) if each else np.nan
     return distances
 
 
 def _single_rows(survey: Survey, table: pl.DataFrame, request: Request, kinds: Mapping[str, Kind]) -> dict[str, str]:
     """By term, the one level that is shown."""
-    shown, wanted = {}, request.one_row
+    shown, wanted = dict[str, str](), request.one_row
     for name in (name for name in kinds if wanted is True or (wanted and name in wanted)):
         term, words = request.titles[name], survey.columns.labels._of(name).words
         codes = table.filter(statistic="proportion", term=term)["level"].drop_nulls().unique(maintain_order=True)
@@ -161,8 +161,9 @@ def _numbers(
         return rows[0], tables[0].drop("group")
     with each_warning_once():
         p_values = {
-            (place, titles[name]): quick.p_values.get(name)
-            or p_value_of(functools.partial(_test, group, name, kind, by))
+            (place, titles[name]): quick.p_values[name]
+            if name in quick.p_values
+            else p_value_of(functools.partial(_test, group, name, kind, by))
             for place, group in enumerate(each_group(survey))
             for name, kind in kinds.items()
         }

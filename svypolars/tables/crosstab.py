@@ -264,7 +264,7 @@ class CrossTab(Report):
                     texts.get((*group, level, other), number(100, 1) if None in (level, other) and size else NOTHING)
                     for other, size in zip(across, n[at], strict=False)
                 ]
-                name, size = "Total" if level is None else level, number(whole(n[at, -1]))
+                name, size = "Total" if level is None else level, number(round(n[at, -1]))
                 rows.append(Row(name, [*shares, size], depth, "total" if level is None else ""))
             if self._within != 0:
                 rows.append(Row("n", [*map(number, whole(np.append(n[-1, : len(across)], n[-1, -1])))], depth, "base"))

@@ -12,7 +12,7 @@ import polars as pl
 from scipy import sparse
 
 from svypolars.estimates.features import Item, coded
-from svypolars.estimates.sweeps import Counts, Smooth, Sweep, can_sweep, runs_of
+from svypolars.estimates.sweeps import LEAST_EFFECT, Counts, Smooth, Sweep, can_sweep, runs_of
 from svypolars.estimates.tests.mean_tests import in_few_psus, pooled_covariance
 from svypolars.estimates.tests.table_tests import effects_metric, pearson
 from svypolars.expressions.tree import KeyTable
@@ -28,6 +28,7 @@ from svypolars.tables.summary import Kind, Request
 from svypolars.variances.certainty import hides_units
 
 _MOST_LEVELS = 200
+_NUMBERS = ("estimate", "std_error", "conf_low", "conf_high")
 # A covariance of this size is found from the variances of about 800 sums.
 _MOST_CONSTRAINTS = 40
 
@@ -48,6 +49,16 @@ class _Variable(NamedTuple):
     name: str
     items: Sequence[Item]
     levels: Sequence[str | None]
+
+
+class _Row(NamedTuple):
+    """A row of the table: its labels, its item, and its place among the items and then the standard deviations."""
+
+    statistic: str
+    term: str
+    level: str | None
+    item: int
+    place: int
 
 
 class _Test(NamedTuple):
@@ -115,18 +126,37 @@ def _tested(sweep: Sweep, tests: Sequence[_Test]) -> tuple[Smooth, sparse.csr_ar
     return smooth, sparse.csr_array(entries, shape=(len(ends) - 1, 2 * tops.shape[0]))
 
 
+def _tables(
+    sweep: Sweep, domains: Array, counts: Counts, rows: Sequence[_Row], numbers: Sequence[Array]
+) -> list[pl.DataFrame]:
+    """The overall rows and those of the groups. `numbers` are the estimates, their errors and their intervals."""
+    statistic, term, level, item, place = map(list, zip(*rows, strict=True))
+    named = {name: values[:, place] for name, values in zip(_NUMBERS, numbers, strict=True)}
+    n = counts.n[:, item]
+    whole = {
+        "n": n,
+        "cell_n": domains @ sweep.rows[:, sweep.features.counted[item]],
+        "missing": (domains @ sweep.sizes)[:, None] - n,
+        "group": np.maximum(np.arange(len(domains)) - 1, 0)[:, None] + 0 * n,
+    }
+    named |= {"df": counts.df[:, item], **{name: np.rint(values).astype(np.int64) for name, values in whole.items()}}
+    table = estimate_table(statistic * len(domains), term * len(domains), level * len(domains), **named)
+    return [table[: len(rows)], table[len(rows) :]]
+
+
 def _sweep(survey: Survey, request: Request, variables: Sequence[_Variable], groups: KeyTable, into: Swept) -> None:
+    """Adds those of some variables that the sweep can vouch for."""
     items = [item for variable in variables for item in variable.items]
     if not (sweep := Sweep.of(survey, items, [groups])).is_finite:
         return
     features, starts = sweep.features, np.cumsum([0, *(len(variable.items) for variable in variables)])
     domains = np.vstack([np.ones(groups.size), *([np.eye(groups.size)] if request.by else [])])
     counts, numeric = sweep.counts(domains), np.flatnonzero(~features.is_share)
-    is_sound = (counts.varies & (counts.df > 0)).all(axis=0)
+    is_sound = np.asarray((counts.varies & (counts.df > 0)).all(axis=0))
+    sound = [variable if is_sound[start] else None for variable, start in zip(variables, starts, strict=False)]
     with np.errstate(all="ignore"):
-        sound = [variable if is_sound[start] else None for variable, start in zip(variables, starts, strict=False)]
-        tests = [*_tests(sweep, sound, starts, counts)] if groups.size > 1 else []
-    tests = [test for test in tests if len(test.matrix)]
+        tests = [test for test in _tests(sweep, sound, starts, counts) if len(test.matrix)] if groups.size > 1 else []
+
     sums = [sweep.sums(domains, at[numeric]) for at in (features.member, features.value, features.square)]
     spread = Smooth(sums, lambda weight, total, squares: np.sqrt(squares / weight - (total / weight) ** 2))
     parts = [(sweep.means(domains), None), (spread, None), *([_tested(sweep, tests)] if tests else [])]
@@ -135,43 +165,25 @@ def _sweep(survey: Survey, request: Request, variables: Sequence[_Variable], gro
     inflation = np.sqrt(ratio(n, np.maximum(n - 1, 0)))
     std, error = (inflation * part.reshape(n.shape) for part in (sweep.at(spread), np.sqrt(of_spreads.clip(0))))
     is_sound &= ~rated.doubtful.any(axis=0)
-    is_sound[numeric] &= (error**2 * n > 1e-6 * std**2).all(axis=0)
-    served = {
-        each.name for each, start, end in zip(variables, starts, starts[1:], strict=False) if is_sound[start:end].all()
-    }
+    is_sound[numeric] &= (error**2 * n > LEAST_EFFECT * std**2).all(axis=0)
+
+    rows = list[_Row]()
+    for variable, start, end in zip(variables, starts.tolist(), starts[1:], strict=False):
+        if is_sound[start:end].all():
+            into.names.add(variable.name)
+            term = request.titles[variable.name]
+            if features.is_share[start]:
+                rows += (_Row("proportion", term, level, at, at) for at, level in enumerate(variable.levels, start))
+            else:
+                later = len(items) + int(numeric.searchsorted(start))
+                rows += [_Row("mean", term, None, start, start), _Row("std", term, None, start, later)]
+    if rows:
+        of_std = std, error, *t_interval(std, error, counts.df[:, numeric], request.confidence)
+        into.tables.append(_tables(sweep, domains, counts, rows, [*map(np.hstack, zip(rated, of_std, strict=False))]))
     ends = np.cumsum([len(_sums_of_pairs(len(test.matrix))[0]) for test in tests])
     for test, variances in zip(tests, np.split(of_tests[0], ends[:-1]) if tests else (), strict=True):
-        if test.name in served and np.isfinite(variances).all() and variances.max() > 1e-6:
+        if test.name in into.names and np.isfinite(variances).all() and variances.max() > LEAST_EFFECT:
             into.p_values[test.name] = _p_value(test, variances)
-    # A mean's row is followed by that of its standard deviation.
-    rows = [
-        (statistic, request.titles[variable.name], level, place, at)
-        for variable, start in zip(variables, starts.tolist(), strict=False)
-        for place, level in enumerate(variable.levels if variable.name in served else (), start)
-        for statistic, at in (
-            [("proportion", place)]
-            if level is not None
-            else [("mean", place), ("std", len(items) + numeric.searchsorted(place))]
-        )
-    ]
-    if not rows:
-        return
-    *labels, item, at = map(list, zip(*rows, strict=True))
-    of_std = (std, error, *t_interval(std, error, counts.df[:, numeric], request.confidence))
-    numbers = {
-        name: np.hstack(pair)[:, at]
-        for name, *pair in zip(("estimate", "std_error", "conf_low", "conf_high"), rated, of_std, strict=False)
-    }
-    n, cell_n = (
-        counts.n[:, item],
-        domains @ sweep.rows[:, features.counted[item]],
-    )
-    group = np.maximum(np.arange(len(domains)) - 1, 0)[:, None] + 0 * n
-    whole = {"n": n, "cell_n": cell_n, "missing": (domains @ sweep.sizes)[:, None] - n, "group": group}
-    numbers |= {"df": counts.df[:, item], **{name: np.rint(part).astype(np.int64) for name, part in whole.items()}}
-    table = estimate_table(*(part * len(domains) for part in labels), **numbers)
-    into.tables.append([table[: len(rows)], table[len(rows) :]])
-    into.names |= served
 
 
 def swept(survey: Survey, request: Request, kinds: Mapping[str, Kind], known: Mapping[str, pl.Series]) -> Swept:

@@ -137,7 +137,7 @@ def _options(
 
         nets = {net: named(scale.codes(answers, f"The net {net!r}")) for net, answers in asked.nets.items()}
         return {word: named([code]) for code, word in scale.words.items()}, nets
-    columns, options, known = survey.columns, {}, {}
+    columns, options, known = survey.columns, dict[str, Expr](), dict[str, Expr]()
     scales = [Scale.of(survey, [name], levels) for name in names]
     for answer in asked.selected or ():
         if all(scale.find(answer) is None and not scale.is_elsewhere(level_label(answer)) for scale in scales):
