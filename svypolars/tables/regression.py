@@ -23,13 +23,13 @@ from svypolars.tables.sheet import (
     Sheet,
     decimals_for,
     gap_notes,
-    group_title,
     number,
     p_text,
     pooling_notes,
     with_interval,
 )
 from svypolars.tables.terms import TIMES, Names, wordings
+from svypolars.tables.words import group_titles
 
 Fits = Fit | GroupedFit[Any]
 
@@ -125,19 +125,19 @@ class RegressionTable(Report):
         return [*[events] * any(part.levels for part in (self._events or {}).values()), *others]
 
     def _texts(self, column: _Column, place: _Place) -> list[str]:
-        counts = self._events[column.name].levels.get(place[1:]) if column.name in (self._events or {}) else None  # type: ignore[index]
+        counts = (self._events or {}).get(column.name, Events(0, {})).levels.get(place[1:])
         events = Cell(number(counts[0]).between(after=" /"), number(counts[1])) if counts else ""
         return self._beside(events, *column.cells.get(place, ["", ""]))
 
     def _variance_rows(self, columns: Sequence[_Column]) -> Iterator[Row]:
         """Those of any two-level fits, under a heading."""
-        each = [fit._components(self._confidence) if isinstance(fit, MixedFit) else None for _, fit, _ in columns]
+        each = [fit._components(self._confidence) if isinstance(fit, MixedFit) else None for _, fit, *_ in columns]
         cells = [{} if part is None else {row["term"]: row for row in part.to_dicts()} for part in each]
         if terms := dict.fromkeys(term for rows in sorted(cells, key=len, reverse=True) for term in rows):
             yield Row("Variance components")
         for term in terms:
             texts = (_cells(rows[term] | {"p_value": None})[0] if term in rows else "" for rows in cells)
-            yield Row(term, [cell for text in texts for cell in (text, "")], 1)
+            yield Row(term, [cell for text in texts for cell in self._beside("", text, "")], 1)
 
     def _notes(self, columns: Sequence[_Column]) -> Iterator[str]:
         kinds = dict.fromkeys(fit._request.description for fit in self._fits.values())
@@ -193,11 +193,8 @@ def _named(fits: Sequence[Fits | Mapping[str, Fits]]) -> Iterator[tuple[str, Fit
     for place, item in enumerate(fits, 1):
         for name, fit in item.items() if isinstance(item, Mapping) else [(f"Model {place}", item)]:
             if isinstance(fit, GroupedFit):
-                groups, start = (
-                    [column.name for column in fit._groups.columns],
-                    f"{name}, " * (len(fits) > 1 or fit is not item),
-                )
-                yield from ((start + group_title(groups, key if len(groups) > 1 else [key]), fit[key]) for key in fit)
+                titles, start = group_titles(fit._groups, None), f"{name}, " * (len(fits) > 1 or fit is not item)
+                yield from ((start + titles[at], member) for at, member in fit._results.items())
             elif isinstance(fit, Fit):
                 yield str(name), fit
             else:

@@ -23,9 +23,9 @@ def heading_of(statistic: str, level: str | None = None) -> str:
     return _NAMES.get(name) or name[:1].upper() + name[1:].replace("_", " ")
 
 
-def group_titles(groups: Groups) -> list[str]:
-    """A heading for each group, in the words of any labels."""
+def group_titles(groups: Groups, overall: str | None = "Overall") -> list[str]:
+    """A heading for each group, in the words of any labels. `overall` is that of the whole domain among subtotals."""
     names = [groups.labels.question(column.name) for column in groups.columns]
     keys = Groups([*map(groups.labels._series, groups.columns)], groups.grouping).keys
     each = (key if len(names) > 1 else (key,) for key in keys)
-    return ["Overall" if all(value is ... for value in key) else group_title(names, key) for key in each]
+    return [overall if overall and all(value is ... for value in key) else group_title(names, key) for key in each]
