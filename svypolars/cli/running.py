@@ -9,9 +9,8 @@ import logging
 import re
 import sys
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import polars as pl
 
@@ -19,9 +18,9 @@ from svypolars.cli.analyses import METHODS, Inputs, Table, candidates_of
 from svypolars.cli.expressions import grouped
 from svypolars.cli.jobs import Job, overwriting_faults, refuse
 from svypolars.cli.keys import as_list, only
+from svypolars.cli.outputs import AnalysisResult, about_analysis, print_results, write_results
 from svypolars.cli.record import Record
 from svypolars.cli.secrets import masked
-from svypolars.cli.signals import uninterrupted
 from svypolars.cli.signatures import loaded
 from svypolars.cli.steps import after_steps, design_of, with_input_labels
 from svypolars.designs.cycles.combining import combine
@@ -36,31 +35,14 @@ from svypolars.expressions.columns import sql
 from svypolars.expressions.formula import formula
 from svypolars.expressions.terms import Terms
 from svypolars.files.reads import recording
-from svypolars.files.replacing import without_partition
 from svypolars.files.scanning import opened, scan_with
-from svypolars.files.writing import SUFFIXES, FileOutput, TableOutput, staged, write_table
-from svypolars.inference.results import Result, render
-from svypolars.tables.books import sheets_of
-from svypolars.tables.formats import FORMATS, WRITERS, check_installed, format_of, formatted
+from svypolars.files.writing import SUFFIXES
+from svypolars.inference.results import Result
+from svypolars.tables.formats import FORMATS, check_installed, format_of
 from svypolars.tables.report import Report
-from svypolars.tables.sheet import Sheet
-from svypolars.tables.writers.book import Book, Chapter
-from svypolars.tables.writers.text import lines_of
 from svypolars.version import __version__
 
 logger = logging.getLogger("svypolars")
-
-
-@dataclass(frozen=True)
-class AnalysisResult:
-    """One analysis's results. `heading` says what the table is about."""
-
-    table: pl.DataFrame
-    heading: str | None
-    metadata: dict[str, Any]
-    chart: bytes | None
-    sheets: Sequence[Sheet]
-    """The table as it would be published, if it has such a form and an output wants it."""
 
 
 def _designs(job: Job, base: Design, faults: dict[str, str], record: Record) -> dict[str, Design]:
@@ -126,12 +108,8 @@ def _rehearse(job: Job, base: Design, record: Record) -> dict[str, Design]:
             else:
                 inputs = Inputs(table, design, None, job.folder)
                 rehearse(functools.partial(METHODS[table["method"]].compute, inputs))
-    refuse([_about(job, name, fault) for name, fault in faults.items()], SurveyError)
+    refuse([about_analysis(job, name, fault) for name, fault in faults.items()], SurveyError)
     return designs
-
-
-def _about(job: Job, name: str, message: str) -> str:
-    return f"analysis {name!r}: {message}" if job.from_file else message
 
 
 def _drawn(chart: Any, suffix: str) -> bytes:
@@ -178,7 +156,7 @@ def _outcome(job: Job, name: str, design: Design, results: dict[str, Any]) -> An
         if method.chart and "chart" in table:
             chart = _drawn(method.chart(result, inputs), table["chart"].rpartition(".")[2].lower())
     except SurveyError as error:
-        raise SurveyError(_about(job, name, str(error))) from error
+        raise SurveyError(about_analysis(job, name, str(error))) from error
     metadata = {
         "version": __version__,
         "design": settings(design._sample),
@@ -207,55 +185,6 @@ def _outcomes(job: Job, designs: dict[str, Design], record: Record) -> dict[str,
     return {name: outcomes[name] for name in job.analyses}
 
 
-def _sheets(name: str, outcome: AnalysisResult) -> Sequence[Sheet]:
-    notes = (outcome.heading or "").splitlines()
-    return outcome.sheets or [
-        replace(sheet, title=name, notes=[*notes, *sheet.notes]) for sheet in sheets_of(outcome.table)
-    ]
-
-
-def _write_formatted(kind: str, name: str, outcome: AnalysisResult, file: IO[bytes]) -> None:
-    file.write(formatted(kind, outcome.sheets if kind == "excel" else _sheets(name, outcome), outcome.table))
-
-
-def _write_book(kind: str, job: Job, outcomes: dict[str, AnalysisResult], file: IO[bytes]) -> None:
-    chapters = [Chapter(name, _sheets(name, outcome)) for name, outcome in outcomes.items() if job.in_book(name)]
-    file.write(WRITERS[kind](Book(chapters, job.book.get("title", ""))))
-
-
-def _outputs(job: Job, name: str, outcome: AnalysisResult) -> Iterator[FileOutput | TableOutput]:
-    table, partition = job.analyses[name], job.partition(name)
-    try:
-        rows = without_partition(outcome.table, partition if "output" in table and table["method"] != "save" else {})
-    except SurveyError as error:
-        raise SurveyError(_about(job, name, str(error))) from error
-    for path in (job.output_path(name, text) for text in as_list(table.get("output"))):
-        if (kind := (SUFFIXES | FORMATS)[path.suffix.lower()]) in FORMATS.values():
-            yield FileOutput(path, functools.partial(_write_formatted, kind, name, outcome))
-        elif kind == "duckdb":
-            yield TableOutput(path, table.get("table", name), rows, outcome.metadata, partition)
-        else:
-            yield FileOutput(path, functools.partial(write_table, rows, kind, outcome.metadata), partition)
-    if (chart := outcome.chart) is not None:
-        yield FileOutput(job.output_path(name, table["chart"]), lambda file: file.write(chart))
-
-
-def _print(job: Job, outcomes: dict[str, AnalysisResult]) -> None:
-    gap = ""
-    for name, outcome in outcomes.items():
-        if (kind := job.printed_as(name)) == "table":
-            body = (
-                "\n".join(lines_of(outcome.sheets)) if outcome.sheets and not outcome.heading else render(outcome.table)
-            )
-            lines = [f"[{name}]" if job.from_file else None, outcome.heading, body]
-            print(gap + "\n".join(filter(None, lines)))
-            gap = "\n"
-        elif kind != "none":
-            write_table(outcome.table, kind, outcome.metadata, content := io.BytesIO())
-            sys.stdout.flush()
-            sys.stdout.buffer.write(content.getvalue())
-
-
 def _warn_of_unseeded(job: Job) -> None:
     tables = [*job.analyses.values(), *({"steps": cycle.steps} for cycle in job.cycles.values())]
     steps = [*job.steps, *(step for table in tables for step in table.get("steps", []))]
@@ -265,22 +194,6 @@ def _warn_of_unseeded(job: Job) -> None:
         if any("seed" not in table for table in uses):
             remedy = "Give it one, such as seed = 1." if job.from_file else "Give it one, as in --seed 1."
             warn(f"There is no seed for {what}, so another run will give other results. {remedy}", "unseeded")
-
-
-def _write(job: Job, outcomes: dict[str, AnalysisResult], record: Record) -> None:
-    named: list[tuple[str | None, FileOutput | TableOutput]] = [
-        (name, output) for name, outcome in outcomes.items() for output in _outputs(job, name, outcome)
-    ]
-    for path in (job.output_path(None, text) for text in job.books):
-        named.append((None, FileOutput(path, functools.partial(_write_book, format_of(path), job, outcomes))))
-    names = {id(output): name for name, output in named}
-    record.check_warnings()
-    with staged([output for _, output in named], lambda output: record.wrote(names[id(output)], output)) as place:
-        record.check_warnings()
-        with uninterrupted():
-            place()
-            for path in dict.fromkeys(output.path for _, output in named):
-                print(masked(f"wrote {path}"), file=sys.stderr)
 
 
 def _opened(job: Job, *, alone: bool) -> contextlib.AbstractContextManager[Any]:
@@ -327,5 +240,5 @@ def run(job: Job, record: Record) -> None:
             outcomes = _outcomes(job, designs, record)
     refuse([*overwriting_faults(job, reads)])
     with record.timing("write"):
-        _write(job, outcomes, record)
-        _print(job, outcomes)
+        write_results(job, outcomes, record)
+        print_results(job, outcomes)
