@@ -71,6 +71,29 @@ def test_a_crosstab_is_stacked_along_its_shares(normalize, bars):
     close(parts.group_by("label").agg(pl.max("end"))["end"], [1] * bars)
 
 
+def test_the_totals_of_a_crosstab_are_one_more_bar():
+    parts = values_of(sv.plot_bars(D.crosstab("g", "k", normalize="rows", totals=True), style="stacked"))
+    close(parts.filter(label="Total")["share"], D.proportion("k")["estimate"])
+
+
+def test_a_banner_stacks_its_answers_without_nets_and_has_plain_bars_for_the_rest():
+    asked = [sv.question("q", nets={"Good (net)": [4, 5]}, mean=True), sv.multiple(["q", "r"], selected=[4])]
+    chart = sv.plot_bars(D.banner(asked, by=["k", "g"]), style="stacked")
+    assert ['"answer"' in part.to_json() for part in chart.vconcat] == [True, False, False]
+    parts = values_of(chart)
+    assert parts["label"].unique(maintain_order=True)[:2].to_list() == ["Overall", "Area: 1"]
+    close(parts["share"][6:18], D.group_by("k").proportion("q")["estimate"])
+
+
+def test_a_banner_of_waves_says_which_is_drawn():
+    assert "The figures are for wave 2." in sv.plot_bars(D.banner("q", wave="k")).to_dict()["title"]["text"]
+
+
+def test_an_agency_table_has_a_bar_for_each_group():
+    table = D.estimate_table(sv.mean("y"), by=["k", "g"])
+    close(values_of(sv.plot_bars(table))["estimate"], table.tidy()["estimate"])
+
+
 @pytest.mark.parametrize(
     ("draw", "message"),
     [

@@ -27,6 +27,7 @@ _AGAINST, _FOR, _PALE, _NEUTRAL, _APART = (
 _DISTINCT = [(31, 90, 150), (242, 160, 70), (84, 160, 140), (194, 69, 45), (160, 200, 230), (130, 100, 165)]
 _DISTINCT += [(235, 205, 95), (140, 105, 80), (230, 160, 185), (150, 190, 100)]
 _GAPS = {"paddingInner": 0.22, "paddingOuter": 0.15}
+_MOST_COLORS = 6
 _LEAST_WRITTEN = 0.045
 """The narrowest part of a bar, as a share of the axis, that has room for its number."""
 
@@ -36,11 +37,11 @@ def _written(value: float | None, percent: bool) -> str:
         return ""
     if percent:
         return f"{value:.0%}" if value >= 0.095 or value == 0 else f"{value:.1%}"
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return f"{value:,.0f}" if abs(value) >= 99.95 or value == 0 else f"{value:#.3g}"
 
 
 def _base(row: Mapping[str, Any]) -> str:
-    return f"n = {row['n']:,}" if isinstance(row.get("n"), int) else ""
+    return f"n = {row['n']:,}" + ", small base" * bool(row.get("small_base")) if isinstance(row.get("n"), int) else ""
 
 
 def _side_by_side(question: Question, look: Look) -> Any:
@@ -49,6 +50,8 @@ def _side_by_side(question: Question, look: Look) -> Any:
     varying = [name for name in look.others(question.names) if table[name].n_unique() > 1]
     if not look.color and len(varying) > 1:
         look = look._replace(color=next((name for name in varying[::-1] if name not in ("term", "level")), "level"))
+        if not look.facet and "level" in varying and table[str(look.color)].n_unique() > _MOST_COLORS:
+            look, varying = look._replace(color=None, facet="level"), [name for name in varying if name != "level"]
     left = [name for name in look.others(question.names) if name in varying] or look.others(question.names)
     rows, labels = [*table.iter_rows(named=True)], [label or "all" for label in row_labels(table, left)]
     shown = ["suppressed" if mark_of(row) == SUPPRESSED else _written(row["estimate"], percent) for row in rows]
@@ -171,7 +174,7 @@ def plot_bars(
         estimates: The result of `agg`, `estimate`, `crosstab`, `estimate_table`, `banner` or `margins`.
         style: "bars" has a bar and an interval for each estimate. The others put the shares of a group's answers in
             one bar, and "diverging" starts that at the middle of a scale. Questions with the same answers and no
-            groups share one such chart.
+            groups share one such chart. What cannot be stacked, such as a mean beside them, gets plain bars.
         color: For "bars", the column whose values get a colour each; by default the last group column.
         facet: A column whose values get a panel each.
         percent: Show means as percentages, as shares are: for columns of 0 and 1, which then share one chart.
@@ -188,7 +191,7 @@ def plot_bars(
     charts = []
     for question in questions:
         look, sides = Look(color, facet, question.labels), None
-        if style == "diverging":
+        if style == "diverging" and question.is_stacked:
             named = [negative] if isinstance(negative, str | int | float) else negative
             left, middle = (
                 named and [*map(question.answer, named)],
@@ -196,7 +199,7 @@ def plot_bars(
             )
             scale = [a for a in question.answers if not NO_ANSWER.match(a) or a in (middle, *(left or ()))]
             sides = _sides(scale, left, middle)  # type: ignore[arg-type]
-        chart = _stacked(question, look, sides) if is_stacked else _side_by_side(question, look)
+        chart = _stacked(question, look, sides) if question.is_stacked else _side_by_side(question, look)
         charts.append(chart.properties(title=heading(question.title)) if question.title else chart)
     together = altair().vconcat(*charts, spacing=28).resolve_scale(color="independent")
-    return captioned(together, estimates, table, intervals=not is_stacked)
+    return captioned(together, estimates, table, intervals=not all(question.is_stacked for question in questions))

@@ -10,12 +10,14 @@ from typing import Any
 
 import polars as pl
 
+from svypolars.charts.published import as_estimates, banner_caption
 from svypolars.errors import SurveyError, listing, require
 from svypolars.estimates.results import Estimates
 from svypolars.expressions.coding import level_label
 from svypolars.inference.grouped import GROUPING, OVERALL
 from svypolars.inference.results import Result
 from svypolars.labels import LABEL, NO_LABELS, Labels
+from svypolars.tables.banners.layout import Banner
 from svypolars.tables.report import Report
 from svypolars.tables.sheet import SUPPRESSED, legends, mark_of
 from svypolars.tables.subtotals import Subtotals
@@ -57,6 +59,7 @@ def with_subtotals_named(table: pl.DataFrame) -> pl.DataFrame:
 
 def table_to_draw(result: pl.DataFrame | Result, needed: Sequence[str], source: str) -> pl.DataFrame:
     table = result.tidy() if isinstance(result, Result) else result
+    table = as_estimates(table, result, labels_of(result)) if isinstance(table, pl.DataFrame) else table
     if not isinstance(table, pl.DataFrame) or not set(needed) <= set(table.columns):
         raise SurveyError(f"This chart takes the result of {source}, with the columns {listing(needed)}.")
     if table.is_empty():
@@ -111,6 +114,7 @@ def captioned(
 ) -> Any:
     """With what the printed result says of itself: its heading, that it is pooled, and the meaning of its marks."""
     lines = [*(source._heading().splitlines() if isinstance(source, Estimates | Report) else ()), *notes]
+    lines = banner_caption(source) if isinstance(source, Banner) else lines
     lines = lines if intervals else [re.sub(r",? with [0-9.]+% confidence intervals$", "", line) for line in lines]
     lines = [line for line in lines if line != "Estimates"]
     if "fmi" in table.columns and not any(" imputations" in line for line in lines):

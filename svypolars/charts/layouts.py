@@ -86,7 +86,7 @@ class Look(NamedTuple):
         if not self.facet:
             return chart.properties(width=WIDTH)
         order = [*dict.fromkeys(map(safe_text, table.get_column(self.facet)))]
-        facet = altair().Facet("facet:N", title=safe_text(self.labels.question(self.facet)), sort=order)
+        facet = altair().Facet("facet:N", title=self.titles([self.facet]), sort=order)
         return chart.properties(width=WIDTH * 0.6).facet(facet, columns=3)
 
 

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import polars as pl
 
 from svypolars.charts.content import estimates_to_draw, groups_of, labels_of, row_labels, subject
+from svypolars.charts.published import NET
 from svypolars.errors import SurveyError
 from svypolars.inference.results import Result
 from svypolars.labels import Labels, level_label
 
-SHARES = ("proportion", "poverty_rate")
+SHARES = ("proportion", "poverty_rate", "share")
 
 
 class Question(NamedTuple):
@@ -24,6 +25,7 @@ class Question(NamedTuple):
     names: list[str]
     labels: Labels
     term: str | None
+    is_stacked: bool = False
 
     @property
     def answers(self) -> list[str]:
@@ -37,6 +39,11 @@ class Question(NamedTuple):
                 place = order.index(level)
         return order
 
+    @property
+    def has_groups(self) -> bool:
+        """A banner's overall column alone is none."""
+        return any(self.table[name].cast(pl.String).ne_missing("Overall").any() for name in self.names[:-1])
+
     def answer(self, given: object) -> str:
         """The words of an answer that is given by them, or by its code."""
         is_word = isinstance(given, str) and given in self.answers
@@ -48,24 +55,33 @@ def _with_answers(table: pl.DataFrame, whole: pl.DataFrame) -> pl.DataFrame:
     groups = groups_of(table)
     if "cell_n" not in table.columns or len(groups) < 2 or table["level"].is_not_null().any() or table["term"].count():
         return table
-    others = pl.Series("others", row_labels(table, [*groups[:-2], groups[-1]]))
-    sums = whole.group_by(others).agg(pl.col("estimate").sum())["estimate"]
-    name = groups[-2] if ((sums - 1).abs() < 1e-6).all() else groups[-1]
-    levels = pl.Series(
-        [None if value is None else level_label(value) for value in table.get_column(name)], dtype=pl.String
+    is_cell = table[groups[-2]].is_not_null() & table[groups[-1]].is_not_null()
+    others = pl.Series("others", row_labels(table.filter(is_cell), [*groups[:-2], groups[-1]]))
+    sums = whole.filter(is_cell).group_by(others).agg(pl.col("estimate").sum())["estimate"]
+    name, other = groups[-2:] if ((sums - 1).abs() < 1e-6).all() else groups[:-3:-1]
+    table = table.filter(table[name].is_not_null())
+    levels, rest = (
+        pl.Series(each, ["Total" if value is None else level_label(value) for value in table[each]], pl.String)
+        for each in (name, other)
     )
-    return pl.DataFrame([column for column in table if column.name != name]).with_columns(
-        level=levels, term=pl.lit(name)
-    )
+    kept = [rest if column.name == other else column for column in table if column.name != name]
+    return pl.DataFrame(kept).with_columns(level=levels, term=pl.lit(name))
+
+
+def _can_stack(rows: pl.DataFrame, groups: list[str]) -> bool:
+    """A banner also has sets in which several answers can be given. It suppresses nothing, so their sums tell."""
+    if "small_base" not in rows.columns:
+        return True
+    sums = rows.drop_nulls("estimate").group_by(groups).agg(pl.col("estimate").sum())["estimate"]
+    return not sums.is_empty() and bool(((sums - 1).abs() < 1e-6).all())
 
 
 def _together(questions: list[Question]) -> list[Question]:
     """Shares without groups that have the same answers, or none, become the rows of one chart."""
     grids: dict[object, list[Question]] = {}
     for place, question in enumerate(questions):
-        grids.setdefault((*question.answers,) if question.is_share and len(question.names) == 1 else place, []).append(
-            question
-        )
+        is_row = question.is_share and (question.is_stacked or not question.answers) and not question.has_groups
+        grids.setdefault((*question.answers,) if is_row else place, []).append(question)
     charts = []
     for first, *rest in grids.values():
         # Survey tools word a grid's rows as "The question - The row".
@@ -86,7 +102,7 @@ def _together(questions: list[Question]) -> list[Question]:
 def questions_of(
     estimates: pl.DataFrame | Result, *, stacks: bool, percent: bool
 ) -> tuple[pl.DataFrame, list[Question]]:
-    """The table to draw, and its parts. Only shares of answers can be stacked."""
+    """The table to draw, and its parts. Only shares of answers are stacked, without their nets."""
     table, labels = estimates_to_draw(estimates), labels_of(estimates)
     if "comparison" in table.columns:
         raise SurveyError("plot_bars takes estimates. For comparisons, use plot_estimates.")
@@ -99,8 +115,10 @@ def questions_of(
         question = Question(
             title, statistic.replace("_", " "), is_share, rows, [*groups_of(table), "level"], labels, term
         )
-        questions += [question] * (not stacks or (is_share and has_answers))
-    if stacks and len(questions) < table.select("statistic", "term").n_unique():
+        answers = rows.filter(~pl.col(NET)) if NET in rows.columns else rows
+        is_stacked = stacks and is_share and has_answers and _can_stack(answers, groups_of(table))
+        questions.append(question._replace(table=answers, is_stacked=True) if is_stacked else question)
+    if stacks and not any(question.is_stacked for question in questions):
         raise SurveyError(
             "Only the shares of answers can be stacked, as from proportion. Use style='bars' for the rest."
         )

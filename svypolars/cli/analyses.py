@@ -38,6 +38,7 @@ from svypolars.inference.hypothesis_test import HypothesisTest
 from svypolars.inference.results import with_groups
 from svypolars.tables.banners.layout import Banner
 from svypolars.tables.crosstab import CrossTab
+from svypolars.tables.estimated import EstimateTable
 from svypolars.tables.regression import regression_table
 from svypolars.tables.report import Report
 from svypolars.tables.summary import SummaryTable
@@ -150,7 +151,7 @@ def _estimates_chart(result: Any, inputs: Inputs) -> Any:
             with held_warnings():
                 result = inputs.design.estimate(_statistics(inputs), **only(inputs.table, *keys_of(Design.agg)))
         return plot_trend(result, inputs.table["trend"], times=inputs.table.get("trend_times"), **look, **bars)
-    if bars:
+    if bars or isinstance(result, Banner | EstimateTable):
         return plot_bars(
             _combined(result, inputs.table)
             if isinstance(result, Estimates) and only(inputs.table, *_COMBINED)
@@ -214,7 +215,8 @@ def _shown(method: Callable[..., Any], keys: Keys, compute: Callable[[Inputs], A
         chart = lambda result, _: plot_subgroups(result)  # noqa: E731
         return replace(plain, show=lambda result, _: result.tidy(), report=lambda result, _: result, chart=chart)
     if inspect.isclass(kind) and issubclass(kind, Report):
-        return replace(plain, show=lambda result, _: result.tidy(), report=lambda result, _: result)
+        bars = _estimates_chart if kind is Banner else None
+        return replace(plain, show=lambda result, _: result.tidy(), report=lambda result, _: result, chart=bars)
     return plain if kind is pl.DataFrame else None
 
 
@@ -303,6 +305,7 @@ METHODS = _DISCOVERED | {
         {**STATISTIC_KEYS, **GROUPINGS, **keys_of(Design.estimate_table)},
         _estimate_table,
         lambda result, _: result.tidy(),
+        chart=_estimates_chart,
         summary=summary(Design.estimate_table),
         report=lambda result, _: result,
     ),
