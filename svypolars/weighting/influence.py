@@ -75,8 +75,9 @@ class ChainRegression:
 
     @property
     def block_width(self) -> int:
-        """About how many numbers a row needs."""
-        return sum(step.width for step, _ in self.weights.steps)
+        """Fewer numbers than a row needs, to keep blocks tall: each pair of steps has a fixed cost in every block."""
+        widths = [step.width for step, _ in self.weights.steps]
+        return max(widths, default=0) + sum(widths) // 8
 
     def links(self, batch: Batch) -> list[Link]:
         """Each step on some rows."""

@@ -32,7 +32,9 @@ def after_rounds(frame, margins, count, **changes):
 def rounds(frame):
     margins = margins_of(frame)
     for units, changes in (("200 PSUs", {}), ("no PSUs", {"psu": None})):
-        works = (lambda count=count, changes=changes: after_rounds(frame, margins, count, **changes) for count in (10, 1))
+        works = (
+            lambda count=count, changes=changes: after_rounds(frame, margins, count, **changes) for count in (10, 1)
+        )
         yield f"ten rounds of raking and trimming and a mean, {units}", "one round", *median_times(*works, repeats=3)
 
 

@@ -32,6 +32,16 @@ METHODS = {
     "replicates": lambda data: replicated(data).group_by("k").mean("y"),
     "calibration": lambda data: design(data).calibrate("~ z", {"Intercept": 4000, "z": 0}).mean("y"),
     "poststratified jackknife": lambda data: design(data).poststratify("k", {1: 5, 2: 6}).to_replicates().total("y"),
+    "weighting": lambda data: (
+        design(data)
+        .adjust_nonresponse(sv.sql("v < 1"), model="~ z")
+        .rake({"k": {1: 45, 2: 55}, "b": {0: 1, 1: 1}}, shares=True, bounds=(0.5, 2))
+        .trim(upper_quantile=0.9, by="k")
+        .mean("y")
+    ),
+    "weighting on replicates": lambda data: (
+        replicated(data).weight_to(design(data), "~ z", method="propensity").trim(upper_quantile=0.9).mean("y")
+    ),
     "score test": lambda data: logistic(design(data)).score_test("z + g").tidy(),
     "order": lambda data: (
         replicated(data).standardize("k", {1: 1, 2: 2}).group_by("b").agg(sv.gini("m"), sv.poverty_rate("y"))
