@@ -22,7 +22,7 @@ elif not importlib.util.find_spec("psycopg"):
 
 _TYPES = {pl.String: "text", pl.Boolean: "boolean", pl.Float64: "float8", pl.Float32: "float4", pl.Date: "date"}
 _TYPES |= {pl.Int8: "int2", pl.Int16: "int2", pl.Int32: "int4", pl.Int64: "int8", pl.UInt32: "int8"}
-_TYPES |= {pl.Datetime: "timestamp", pl.Duration: "interval"}
+_TYPES |= {pl.Datetime: "timestamp", pl.Duration: "interval", pl.Enum: "text", pl.Categorical: "text"}
 _numbers = itertools.count()
 
 

@@ -42,7 +42,7 @@ class Picked:
         return self.codes.shape[0], self.table.shape[1]
 
     def __matmul__(self, right: Array) -> Array:
-        return scaled(np.broadcast_to(self.scale, len(self.codes)), (self.table @ right)[self.codes])
+        return stored(Picked(self.table @ right, self.codes, self.scale))
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,11 @@ def stored(matrix: Matrix) -> Matrix:
     if not isinstance(matrix, Picked):
         return matrix
     rows = at(matrix.table, matrix.codes)
-    return rows if isinstance(matrix.scale, float) else scaled(matrix.scale, rows)
+    return (
+        rows
+        if isinstance(matrix.scale, float) and matrix.scale == 1
+        else scaled(matrix.scale * np.ones_like(matrix.codes, float), rows)
+    )
 
 
 def dense(matrix: Matrix) -> Array:

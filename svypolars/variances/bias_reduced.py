@@ -13,6 +13,8 @@ from typing import ClassVar
 import numpy as np
 
 from svypolars.engines.folds import Batch, Fold
+from svypolars.engines.symbolic.arrays import at
+from svypolars.expressions.tree import ONE
 from svypolars.inference.arrays import Array, add_by, mapped, ratio
 from svypolars.inference.freedom import Freedom
 from svypolars.inference.vector import Estimated
@@ -87,11 +89,13 @@ def _squares(survey: Survey, estimand: Estimand, linear: Linearization, form: Fo
 
     def update(state: list[Array] | None, batch: Batch) -> list[Array]:
         state, cell = state or [np.zeros((layout.cells.size, size)), np.zeros((psus, width))], batch.codes(code)
-        values, ones = residuals.evaluate(batch), np.ones(batch.size)
+        values, ones = residuals.evaluate(batch), batch[ONE]
         values = values @ slopes.T if slopes.ndim == 2 else values * slopes
         add_to_units(state[0], cell, ones, values)
         if width:
-            add_to_units(state[1], layout.psu_of_cell[cell], ones, Outer(values, values) if joint else values * values)
+            add_to_units(
+                state[1], at(layout.psu_of_cell, cell), ones, Outer(values, values) if joint else values * values
+            )
         return state
 
     fold = Fold("total each PSU's squares", (code, *residuals.inputs), residuals.block_width + 2 * size, update)

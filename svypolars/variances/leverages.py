@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from svypolars.engines.folds import Batch, Fold
+from svypolars.engines.symbolic.arrays import Symbolic
 from svypolars.expressions.tree import ONE, Expr, compare, when
 from svypolars.inference.arrays import Array, inverse, ratio, times
 from svypolars.inference.bias_reduction import Correction, satterthwaite
@@ -78,14 +79,14 @@ def _of_regression(survey: Survey, values: Values, regression: LeastSquares, rul
     def update(state: list[Array] | None, batch: Batch) -> list[Array]:
         state = state or [np.zeros((psus.size, (3 * size + 2) * size))]
         (x, curvature, residual), w = rows(batch), batch[weight]
-        x = np.ascontiguousarray(x.T)
+        x = x.T.copy()
         factors = np.column_stack([curvature, curvature * w, curvature * w * w, residual, residual * w])
 
         def left(x: Array, factors: Array) -> Array:
             return np.hstack([x * factors[:, :1], x * factors[:, 1:2], x * factors[:, 2:3], factors[:, 3:]])
 
-        if batch.size < _MANY_ROWS * psus.size:
-            add_to_units(state[0], batch.codes(psus.code), np.ones(batch.size), Outer(left(x, factors), x))
+        if isinstance(x, Symbolic) or batch.size < _MANY_ROWS * psus.size:
+            add_to_units(state[0], batch.codes(psus.code), batch[ONE], Outer(left(x, factors), x))
         else:
             for psu, members in batch.split(psus.code):
                 state[0][psu] += (left(part := x[members], factors[members]).T @ part).ravel()

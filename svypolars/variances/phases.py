@@ -13,7 +13,8 @@ from __future__ import annotations
 import numpy as np
 
 from svypolars.engines.folds import Batch, Fold
-from svypolars.expressions.tree import KeyTable
+from svypolars.engines.symbolic.arrays import at
+from svypolars.expressions.tree import ONE, KeyTable
 from svypolars.inference.arrays import Array, add_by, outer_sum
 from svypolars.rows.matrices import dense
 from svypolars.rows.values import add_to_units, check_unit_table
@@ -65,9 +66,9 @@ def with_second_phase(
     def update(state: list[Array] | None, batch: Batch) -> list[Array]:
         state = state or [np.zeros((pairs.size, width)), np.zeros_like(first), np.zeros(width)]
         e, pair = dense(residuals.evaluate(batch)), batch.codes(pairs.code)
-        factors = (c * phase.taken)[stratum[pair]] if phase.strata else 1 - batch[phase.chance]
-        add_to_units(state[0], pair, np.ones(batch.size), e)
-        state[1] += outer_sum(factors * unexplained[pair] + c[stratum[pair]] * among[cell[pair]], e, joint)
+        factors = at((c * phase.taken)[stratum], pair) if phase.strata else 1 - batch[phase.chance]
+        add_to_units(state[0], pair, batch[ONE], e)
+        state[1] += outer_sum(factors * at(unexplained, pair) + at(c[stratum] * among[cell], pair), e, joint)
         state[2] += np.square(e).sum(axis=0)
         return state
 

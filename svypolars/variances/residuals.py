@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from svypolars.engines.folds import Batch, Fold
-from svypolars.expressions.tree import Expr, when
+from svypolars.engines.symbolic.arrays import at
+from svypolars.expressions.tree import ONE, Expr, when
 from svypolars.inference.arrays import Array
 from svypolars.limits import check_table
 from svypolars.rows.matrices import cross, crossed, dense, with_columns
@@ -63,10 +64,10 @@ def explained(
         links, cell = chain.links(batch), batch.codes(code)
         scores = chain.scores(batch, links, history, known)
         for columns, block in with_columns(scores):
-            add_to_units(state[0][:, columns], cell, np.ones(batch.size), block)
+            add_to_units(state[0][:, columns], cell, batch[ONE], block)
         state[1] += chain.system(links)
         if rows is not None:
-            state[2] += crossed(rows[cell], scores, scores)
+            state[2] += crossed(at(rows, cell), scores, scores)
         return state
 
     def with_values(batch: Batch) -> list[Array]:
@@ -74,7 +75,7 @@ def explained(
         if rows is not None:
             whole = block if weighted.whole is values else weighted.whole.evaluate(batch)
             scores = chain.scores(batch, links, history, known)
-            scatter = crossed(rows[batch.codes(code)] * batch[weighted.weight], scores, [whole])
+            scatter = crossed(at(rows, batch.codes(code)) * batch[weighted.weight], scores, [whole])
         return [chain.products(links, block), scatter]
 
     width = chain.block_width
@@ -110,7 +111,7 @@ def row_residuals(survey: Survey, weighted: WeightedInfluence, removed: Explaine
     flag, width = when(whole.where, 1.0), whole.finished(np.zeros((1, whole.width))).shape[1]
 
     def evaluate(batch: Batch) -> Array:
-        values = np.zeros((batch.size, width))
+        values = np.zeros_like(batch[ONE], shape=(batch.size, width))
         if len(rows := np.flatnonzero(batch[flag])):
             part = batch if len(rows) == batch.size else batch.take(rows)
             values[rows] = whole.finished(dense(whole.evaluate(part))) * part[weighted.weight][:, None]

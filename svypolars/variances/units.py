@@ -7,7 +7,9 @@ from functools import partial
 import numpy as np
 
 from svypolars.engines.folds import Batch, Fold
+from svypolars.engines.symbolic.arrays import at
 from svypolars.errors import SurveyError
+from svypolars.expressions.tree import ONE
 from svypolars.inference.arrays import Array, add_by
 from svypolars.inference.leave_out import LeaveOut, from_moments, of_psus
 from svypolars.inference.procedures import DoesNotApplyError, NeedsRows
@@ -31,7 +33,7 @@ def _of_rows(
 
         def update(state: list[Array] | None, batch: Batch) -> list[Array]:
             state, stratum = state or [np.zeros((len(k), q * q)), np.zeros((len(k), 2))], batch.codes(code)
-            z, ones = residuals.evaluate(batch) @ whiten.T - means[stratum], np.ones(batch.size)
+            z, ones = residuals.evaluate(batch) @ whiten.T - at(means, stratum), batch[ONE]
             add_to_units(state[0], stratum, ones, Outer(z, z))
             add_to_units(state[1], stratum, ones, np.column_stack([ones, np.square(np.vecdot(z, z))]))
             return state

@@ -123,7 +123,7 @@ class CalibrationStep(WeightStep):
             negative.append(int(below_zero[0]))
             return Descent(objective - np.vecdot(trial, totals), totals - sums, slopes, magnitude + np.abs(totals))
 
-        parameters, failed = minimized(descent, start)
+        parameters, failed = minimized(descent, start, rows.rounding)
         if failed.any():
             raise SurveyError(self._failure(engine, weights, totals, failed))
         if negative[-1] and not weights.source:

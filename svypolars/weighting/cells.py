@@ -10,10 +10,11 @@ from scipy import sparse
 
 from svypolars.engines.base import COUNT, Engine
 from svypolars.engines.folds import Batch
+from svypolars.engines.symbolic.arrays import Symbolic, at
 from svypolars.errors import SurveyError, listing
 from svypolars.expressions.tree import ONE, Expr, KeyTable, compare, when
 from svypolars.inference.arrays import Array, ratio
-from svypolars.rows.matrices import Matrix, Picked
+from svypolars.rows.matrices import Matrix, Picked, Placed
 from svypolars.rows.values import GroupedValues
 from svypolars.weighting.chain import Weights, WeightStep
 from svypolars.weighting.steps import Tangent
@@ -21,6 +22,8 @@ from svypolars.weighting.steps import Tangent
 
 def indicators_of(classes: Array, count: int) -> Matrix:
     """A row for each of `classes`, with a 1 in its column."""
+    if isinstance(classes, Symbolic):
+        return Placed(classes, count, np.ones_like(classes)[:, None])
     return sparse.csr_array((np.ones(len(classes)), classes, np.arange(len(classes) + 1)), (len(classes), count))
 
 
@@ -67,7 +70,7 @@ class CellStep(WeightStep):
         return self.cells.lookup(parameters.copy())
 
     def factors(self, batch: Batch, before: Array, parameters: Array) -> Array:
-        return parameters.take(codes_in(batch, self._code), axis=1)
+        return at(parameters, codes_in(batch, self._code), axis=1)
 
     def drops_rows(self, parameters: Array) -> bool:
         return not parameters.all()

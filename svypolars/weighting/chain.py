@@ -21,7 +21,7 @@ from svypolars.errors import SurveyError, listing
 from svypolars.expressions.tree import TRUE, Expr, KeyTable, all_of, compare, named, when
 from svypolars.inference.arrays import Array
 from svypolars.limits import check_table
-from svypolars.rows.matrices import Matrix, sum_by_weights
+from svypolars.rows.matrices import Matrix, Placed, sum_by_weights
 from svypolars.rows.values import GroupedValues, Values, entries, unit_totals
 from svypolars.weighting.replicates import Jackknife, PsuFactors, ReplicateSource, SuppliedColumns
 from svypolars.weighting.steps import Balance, OutsideError, Subsample, Summed, Tangent, Target
@@ -257,6 +257,8 @@ class Weights:
         def by_column(batch: Batch) -> list[Array]:
             """Reads each replicate column where it lies; copying them into a block would take longer than the sums."""
             block: Matrix = values.evaluate(batch)
+            if isinstance(block, Placed):
+                return [sum_by_weights(self.block(batch), block)]
             rows = (block * batch[self.base][:, None] if source.factors else block).T
             return [np.array([rows.dot(batch[column]) for column in source.columns])]
 

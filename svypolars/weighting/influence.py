@@ -100,7 +100,7 @@ class ChainRegression:
 
     def system(self, links: Sequence[Link]) -> Array:
         """Some rows' part of the equations for B. They are block triangular, since a step sees what later ones left."""
-        system, ones = np.zeros((self.count, self.count)), np.ones(len(links[0].inside))
+        system, ones = np.zeros((self.count, self.count)), np.ones_like(links[0].inside)
         slopes = [link.tangent.slopes or link.tangent.scores(ones, link.tangent.carried) for link in links]
         for place, (edge, (tangent, *_)) in enumerate(zip(self.edges, links, strict=True)):
             if edge.start == edge.stop:
@@ -119,7 +119,7 @@ class ChainRegression:
 
     def products(self, links: Sequence[Link], values: Matrix) -> Array:
         """Their right side, for the values u."""
-        parts, through = [], np.ones(len(links[0].inside))
+        parts, through = [], np.ones_like(links[0].inside)
         for edge, link in zip(reversed(self.edges), reversed(links), strict=True):
             if edge.start < edge.stop:
                 parts.append(crossed(through, link.tangent.pulls, [values]))

@@ -22,8 +22,12 @@ class Descent(NamedTuple):
     scale: Array
 
 
-def minimized(descent: Callable[[Array], Descent], start: Array) -> tuple[Array, Array]:
-    """Each set's parameters, and whether it failed to converge. A step that does not lower the objective is halved."""
+def minimized(descent: Callable[[Array], Descent], start: Array, rounding: float = 0.0) -> tuple[Array, Array]:
+    """Each set's parameters, and whether it failed to converge. A step that does not lower the objective is halved.
+
+    `rounding` is that of the rows' sums.
+    """
+    tolerance = max(_TOLERANCE, rounding)
     trial, best, step = start, start.copy(), np.zeros_like(start)
     lowest, least = np.full((2, len(start)), np.inf)
     for _ in range(_MOST_PASSES):
@@ -32,12 +36,12 @@ def minimized(descent: Callable[[Array], Descent], start: Array) -> tuple[Array,
             misfit = np.linalg.norm(np.where(scale == 0, 0.0, ratio(gap, scale)), axis=1)
             # Near the answer the objective is flat to rounding, and negative weights can bend it the other way.
             better = np.isfinite(misfit) & ((objective < lowest) | (misfit < least / 2))
-        better |= misfit < _TOLERANCE
+        better |= misfit < tolerance
         best[better], lowest[better] = trial[better], objective[better]
         least[better] = np.minimum(least, misfit)[better]
         step[better] = times(inverse(slopes[better]), gap[better])
         step[~better] /= 2
         trial = best + step
-        if (misfit < _TOLERANCE).all():
+        if (misfit < tolerance).all():
             break
-    return trial, ~(misfit < _TOLERANCE)
+    return trial, ~(misfit < tolerance)

@@ -11,6 +11,7 @@ from svypolars.engines.folds import Batch, Fold
 from svypolars.errors import SurveyError, listing
 from svypolars.expressions.tree import Expr, KeyTable, compare, when
 from svypolars.inference.arrays import Array, ratio
+from svypolars.rows.matrices import sum_by_weights
 from svypolars.rows.values import GroupedValues
 from svypolars.weighting.calibration import Calibration, CalibrationStep
 from svypolars.weighting.cells import CellStep, indicators_of
@@ -99,7 +100,9 @@ class _StratifiedStep(CellStep):
 
             def kernel(batch: Batch) -> list[Array]:
                 copies, adjusted = weights.parts(batch)
-                return [(copies * (adjusted != 0)) @ indicators_of(batch.codes(self._code), self.cells.size)]
+                return [
+                    sum_by_weights(copies * (adjusted != 0), indicators_of(batch.codes(self._code), self.cells.size))
+                ]
 
             fold = Fold.of("count each replicate's second phase", (self._code, *weights.inputs), weights.count, kernel)
             (counts,) = engine.rows(self.scope).fold(fold)

@@ -126,7 +126,7 @@ class _PropensityStep(WeightStep):
             weights.check_finite(engine, self.scope, passes[0].size)
             return Descent(*passes[0][:4])
 
-        coefficients, failed = minimized(descent, np.zeros((weights.count, len(self._x.inputs))))
+        coefficients, failed = minimized(descent, np.zeros((weights.count, len(self._x.inputs))), rows.rounding)
         # Where the terms tell every outcome, the likelihood goes to 1.
         if (failed := failed | ((passes[0].objective < NIL * passes[0].size) & (self._rule != "response"))).any():
             raise SurveyError(
@@ -209,7 +209,7 @@ class _ClassesStep(_PropensityStep):
 
     def _classes(self, batch: Batch, coefficients: Array, cuts: Array) -> Array:
         index = coefficients @ self._x.matrix(batch)
-        return sum(((index > cut[:, None]) for cut in cuts.T), np.zeros(index.shape, np.intp))
+        return sum(((index > cut[:, None]) for cut in cuts.T), np.zeros_like(index, np.intp))
 
     def solve(self, engine: Engine, weights: Weights) -> Array:
         coefficients, count, x = super().solve(engine, weights), self.equation_count, self._x

@@ -147,7 +147,7 @@ class _StackedStep(_Borrowing):
             passes[:] = ours, theirs
             return Descent(*((mine.T / ours.size).T + other for mine, other in zip(ours[:4], theirs, strict=False)))
 
-        coefficients, failed = minimized(descent, np.zeros((weights.count, size)))
+        coefficients, failed = minimized(descent, np.zeros((weights.count, size)), rows.rounding)
         if failed.any():
             raise SurveyError(
                 f"The propensity model has no fit{weights.place_of(failed)}. Use fewer terms, and no negative weights."

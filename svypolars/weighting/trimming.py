@@ -10,10 +10,11 @@ from scipy import sparse
 
 from svypolars.engines.base import Engine
 from svypolars.engines.folds import Batch, Fold
+from svypolars.engines.symbolic.arrays import at
 from svypolars.errors import SurveyError, listing
 from svypolars.expressions.tree import ONE, Expr, KeyTable, compare, when
 from svypolars.inference.arrays import Array, ratio
-from svypolars.rows.matrices import Blocks, Matrix, Picked, scaled
+from svypolars.rows.matrices import Blocks, Matrix, Picked, scaled, sum_by_weights
 from svypolars.rows.values import GroupedValues, entries
 from svypolars.weighting.cells import cells_of, codes_in, indicators_of
 from svypolars.weighting.chain import Weights, WeightStep
@@ -93,7 +94,7 @@ class _TrimmingStep(WeightStep):
 
     def _of_rows(self, batch: Batch, values: Array) -> Array:
         """Each row's own of the groups' values, which lie along the last axis."""
-        return values.take(codes_in(batch, self._code), axis=-1) if self._groups.keys else values
+        return at(values, codes_in(batch, self._code), axis=-1) if self._groups.keys else values
 
     def _parts(self, batch: Batch, parameters: Array) -> Array:
         return self._of_rows(batch, parameters.reshape(len(parameters), 3, -1).swapaxes(0, 1))
@@ -107,7 +108,7 @@ class _TrimmingStep(WeightStep):
 
     def _members(self, batch: Batch) -> Matrix:
         if not self._groups.keys:
-            return np.ones((batch.size, 1))
+            return batch[ONE][:, None]
         return Picked(indicators_of(np.arange(self._groups.size), self._groups.size), codes_in(batch, self._code))
 
     def tangent(self, batch: Batch, before: Array, parameters: Array) -> Tangent:
@@ -181,7 +182,7 @@ class _TrimmingStep(WeightStep):
             if not self._groups.keys:
                 return [np.sum(values, axis=1)[:, None] for values in sums]
             members = indicators_of(codes_in(batch, self._code), self._groups.size)
-            return [values @ members for values in sums]
+            return [sum_by_weights(values, members) for values in sums]
 
         return Fold.of("trim the weights", (*weights.inputs, *self.inputs), weights.count, kernel)
 
@@ -195,7 +196,7 @@ class _TrimmingStep(WeightStep):
                 raise SurveyError("No rows are left for trimming.")
             target, total, slope = state
             weights.check_finite(engine, self.scope, target)
-            if not (unmet := np.abs(total - target) > _TOLERANCE * np.abs(target)).any():
+            if not (unmet := np.abs(total - target) > max(_TOLERANCE, rows.rounding) * np.abs(target)).any():
                 break
             low, high = np.where(total < target, scale, low), np.where(total > target, scale, high)
             newton = scale + ratio(target - total, slope)

@@ -43,6 +43,7 @@ FEW_ROWS = {
     "median": lambda d: d.median("y"),
     "logistic fit": lambda d: d.glm("b ~ x + g", family="binomial").tidy(),
     "score test": lambda d: d.glm("b ~ x", family="binomial").score_test("z + g").tidy(),
+    "raked, trimmed mean": lambda d: raked(d).trim(upper=25).mean("y"),
 }
 
 
@@ -69,7 +70,8 @@ def test_explain_marks_the_passes_that_stream(server, long_table):
 
 def in_the_database(work, table, build=design, rows=ROWS):
     results = []
-    assert STREAMED not in build(table).explain(lambda d: results.append(work(d)))
+    plan = build(table).explain(lambda d: results.append(work(d)))
+    assert [line for line in plan.splitlines() if STREAMED in line] == []
     same(results[0], work(build(rows)), 1e-7)
 
 

@@ -47,6 +47,12 @@ def test_random_pipelines_agree_on_each_engine(on):
     assert Counter(check(seed, on, feature) for seed, feature in enumerate(features, 450))["agrees"] >= 5
 
 
+@pytest.mark.long
+def test_random_pipelines_agree_on_postgres(server):
+    features = [None, None, None, *FEATURES]
+    assert Counter(check(seed, server.table, feature) for seed, feature in enumerate(features, 450))["agrees"] >= 5
+
+
 HARD = {
     "ranks of rows that only replicates weight": (1941, "rank test", "replicate_mean", ()),
     "rounding in slopes": (2496, "ordinal slopes", "estimate", ("region",)),
