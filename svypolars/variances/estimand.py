@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from svypolars.engines.folds import Batch
+from svypolars.engines.symbolic.arrays import ROWS
 from svypolars.expressions.tree import TRUE, Expr, KeyTable, when
 from svypolars.inference.arrays import Array
 from svypolars.inference.vector import Gap
@@ -115,7 +116,14 @@ def _side_by_side(parts: Sequence[Values]) -> Values:
         block = sparse.coo_array(block if width == part.width else part.finished(dense(block)))
         return sparse.csr_array((block.data, (rows[block.row], block.col)), shape=(batch.size, width))
 
+    def in_engine(batch: Batch, part: Values, mark: Expr, width: int) -> Matrix:
+        values, rows = np.zeros_like(batch[mark], shape=(batch.size, width)), np.flatnonzero(batch[mark])
+        values[rows] = part.finished(dense(part.evaluate(batch.take(rows))))
+        return values
+
     def evaluate(batch: Batch) -> Matrix:
+        if batch.size is ROWS:
+            return np.hstack([in_engine(batch, *each) for each in zip(parts, marks, widths, strict=True)])
         return sparse.hstack([of_part(batch, *each) for each in zip(parts, marks, widths, strict=True)], format="csr")
 
     inputs = (*marks, *(value for part in parts for value in part.inputs))

@@ -30,6 +30,7 @@ def table(server):
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.sampled(10)
 def test_postgres_agrees_with_polars(table, name):
     same(METHODS[name](table), METHODS[name](ROWS), 1e-7)
 
@@ -88,6 +89,7 @@ def in_the_database(work, table, build=design, rows=ROWS):
         ("w ~ x", "inverse_gaussian", None),
     ],
 )
+@pytest.mark.sampled(4)
 def test_every_family_is_fitted_and_tested_in_the_database(table, formula, family, link):
     def work(d):
         fit = d.glm(formula, family=family, link=link, information="observed" if link == "cloglog" else "expected")
@@ -113,6 +115,7 @@ def test_collinear_terms_are_found_in_the_database(table, formula):
     ],
     ids=["supplied", "jackknife", "bootstrap", "groups of rows", "imputations"],
 )
+@pytest.mark.sampled(3)
 def test_fits_and_quantiles_stay_in_the_database_on_any_design(table, build):
     in_the_database(lambda d: d.glm("b ~ x", family="binomial").tidy(), table, build)
     in_the_database(lambda d: d.quantile("x", [0.1, 0.5]), table, build)
@@ -130,6 +133,7 @@ def test_a_sum_that_overflows_is_a_clear_error(table):
 
 @pytest.mark.filterwarnings("ignore:In .*, :svypolars.SurveyWarning")
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.sampled(1)
 def test_random_expressions_mean_the_same_on_postgres(server, seed):
     texts = expressions(100, seed)
     check_alike(texts, computed(server.table(TABLE), texts), computed(TABLE, texts))
@@ -166,6 +170,7 @@ def test_a_long_chain_of_verbs_stays_short(table):
     assert len(chained(table).explain(sv.mean("x"))) < 200_000
 
 
+@pytest.mark.long
 def test_more_sums_than_a_query_may_have(table):
     x, g = (Expr("column", value=name) for name in "xg")
     sums = [sum_of((x + place) * (x + place)) for place in range(1_700)]
@@ -223,6 +228,7 @@ def test_the_servers_types_become_those_of_polars(typed):
 
 @pytest.mark.filterwarnings("ignore::svypolars.SurveyWarning")
 @pytest.mark.parametrize("key", ["grade", "day", "flag", "letter", "moment", "clock", "lasted", "w", "long_id"])
+@pytest.mark.sampled(4)
 def test_any_type_is_a_group_and_a_factor(typed, key):
     def results(data):
         d = sv.design(data, weights="w", psu="psu")

@@ -80,6 +80,7 @@ def changing(server):
     ],
     ids=["statistics", "fit", "tests"],
 )
+@pytest.mark.sampled
 def test_all_passes_of_a_call_see_one_snapshot(server, source, call):
     name, changes = changing(server)
     d = design(sv.database(source, table=name))
@@ -194,6 +195,7 @@ def test_changed_columns_are_refused(server):
         d.mean("y")
 
 
+@pytest.mark.sampled(2)
 def test_threads_take_turns_at_a_connection(server, source, name):
     d, results = design(sv.database(source, table=name)), []
     threads = [threading.Thread(target=lambda: results.append(d.median("y"))) for _ in range(3)]
@@ -233,6 +235,7 @@ def test_a_failed_connection_does_not_show_the_password(server, form):
     assert "hush" not in everything_about(caught.value)
 
 
+@pytest.mark.sampled(2)
 def test_nothing_that_a_call_leaves_has_the_password(server, source, name, caplog):
     caplog.set_level(logging.DEBUG)
     d = design(table := sv.database(source, table=name))

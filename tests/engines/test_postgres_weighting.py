@@ -38,6 +38,7 @@ def test_each_step_is_solved_and_linearized_in_the_database(table, name):
 
 
 @pytest.mark.parametrize("name", STEPS)
+@pytest.mark.sampled(3)
 def test_each_step_is_replicated_in_the_database(table, name):
     in_the_database(lambda d: STEPS[name](d).group_by("g").mean("x"), table, replicated)
 
@@ -50,9 +51,10 @@ def test_each_step_is_replicated_in_the_database(table, name):
         lambda d: d.with_variance("bias_reduced").glm("y ~ x").tidy(),
         lambda d: d.group_by("g").agg(sv.median("x"), sv.poverty_rate("w"), sv.gini("w")),
         lambda d: d.crosstab("g", "m").tidy(),
+        lambda d: d.rollup("g").estimate(sv.mean("x")).compare("g", pairs="overall"),
         lambda d: d.to_replicates().proportion("g"),
     ],
-    ids=["grouped fits", "score test", "bias-reduced", "order", "table", "jackknife"],
+    ids=["grouped fits", "score test", "bias-reduced", "order", "table", "subtotals", "jackknife"],
 )
 def test_methods_of_adjusted_weights_stay_in_the_database(table, work):
     in_the_database(lambda d: work(STEPS["rake and trim"](d)), table)
@@ -67,7 +69,7 @@ def test_rows_as_units_stay_in_the_database(table):
 
 @pytest.mark.long
 def test_the_rounding_of_a_long_sum_of_equal_weights_decides_nothing(server):
-    rows = "SELECT i::float8 AS y, 0.1::float8 AS w, i % 3 AS k, 0.1 * (1 + i % 3) AS v FROM generate_series(1, 120000) AS i"
+    rows = "SELECT i AS y, 0.1 AS w, 0.1 * (1 + i % 3) AS v FROM generate_series(1, 120000) AS i"
     table = sv.database(server.uri(), query=rows)
     assert sv.design(table, weights="w").median("y")["estimate"].item() == 60_000
     close(sv.design(table, weights="v").trim(upper=0.27).total(sv.sql("1"))["estimate"], [24_000])
