@@ -203,13 +203,17 @@ class Engine(ABC):
         """Whether so many sums repay the time that their query takes to plan."""
         return True
 
+    def known_levels(self, wanted: Sequence[tuple[Expr, Expr]], where: Expr, limit: int) -> list[pl.Series]:
+        """What `levels` gives, without a pass if a planned scan has them."""
+        known = (self.known([value], [], where & present) for value, present in wanted)
+        levels = [totals.keys[0].sort() for totals in known if totals]
+        return levels if len(levels) == len(wanted) else self.levels(wanted, where, limit)
+
     def factors(self, variables: Mapping[str, Variable], where: Expr) -> dict[str, Factor]:
         """The levels that the categorical ones among `variables` have in a domain, from one pass."""
         wanted = {key: variable for key, variable in variables.items() if variable.categorical}
         pairs = [(variable.value, variable.present) for variable in wanted.values()]
-        known = (self.known([value], [], where & present) for value, present in pairs)
-        if len(levels := [totals.keys[0].sort() for totals in known if totals]) < len(pairs):
-            levels = self.levels(pairs, where, MAX_COLUMNS + 1)
+        levels = self.known_levels(pairs, where, MAX_COLUMNS + 1)
         return {key: Factor.of(wanted[key], _as_labels(found)) for key, found in zip(wanted, levels, strict=True)}
 
     def __deepcopy__(self, _: object) -> Engine:

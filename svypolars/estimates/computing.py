@@ -13,7 +13,7 @@ import polars as pl
 from svypolars.errors import SurveyError, each_warning_once, listing, warn
 from svypolars.estimates.design_effects import design_effects
 from svypolars.estimates.one_scan import TableOptions as TableOptions
-from svypolars.estimates.one_scan import Targets, for_the_sums, with_the_design, with_the_levels
+from svypolars.estimates.one_scan import Targets, for_the_sums, in_every_imputation, with_the_design, with_the_levels
 from svypolars.estimates.partial_totals import warn_of_partial_totals
 from svypolars.estimates.parts import Part, domain_freedom, joint_vector
 from svypolars.estimates.precision import precision
@@ -128,11 +128,7 @@ def _in_one_call(survey: Survey, requested: Targets, options: TableOptions) -> E
         return None
     if options.joint and first.group_table().size * len(requested) * len(views) > _MOST_SHARED:
         return None
-    every = [
-        (statistic, replace(target, member=view.sources([target.member])[0], values=(*view.sources(target.values),)))
-        for view in views
-        for statistic, target in requested
-    ]
+    every = in_every_imputation(views, requested)
     plain = replace(first, sample=replace(first.sample, engine=views[0].inner))
     # An error is left for the loop over the imputations, which names the one at fault.
     with contextlib.suppress(SurveyError):

@@ -22,7 +22,8 @@ from svypolars.estimates.statistics.shares import Proportion
 from svypolars.estimates.statistics.totals import Mean, Ratio, Total
 from svypolars.estimates.targets import Request
 from svypolars.expressions.tree import ONE, TRUE, Expr, compare, when
-from svypolars.imputations.copies import View
+from svypolars.imputations.copies import Copy, View
+from svypolars.imputations.imputed import Imputed
 from svypolars.survey.layout import first_query
 from svypolars.survey.plans import plan_of
 from svypolars.survey.sample import Sample
@@ -74,7 +75,7 @@ def _scan(sample: Sample, keys: Sequence[Expr], weight: Expr, wanted: Sequence[A
 
 
 def _suits(sample: Sample) -> bool:
-    """Adjusted weights have passes of their own, and each imputation is a table of its own."""
+    """Adjusted weights have passes of their own, and a view of imputations is no table to scan."""
     return not (sample.adjustments or isinstance(sample.engine, View))
 
 
@@ -91,17 +92,33 @@ def _foreseen(sample: Sample, requests: Sequence[Request]) -> tuple[Targets, dic
     return (targets, levels) if targets and len(levels) <= _MOST_FACTORS else None
 
 
+def in_every_imputation(views: Sequence[Copy], requested: Targets) -> Targets:
+    """Each imputation's targets in turn, in the columns of the table beneath."""
+    return [
+        (statistic, replace(target, member=view.sources([target.member])[0], values=(*view.sources(target.values),)))
+        for view in views
+        for statistic, target in requested
+    ]
+
+
 def with_the_design(sample: Sample, requests: Sequence[Request], options: TableOptions) -> AbstractContextManager[None]:
     """One scan for a sample that is still to be read: its units, their checks, the levels and the sums."""
-    if sample.solved or not (_suits(sample) and (foreseen := _foreseen(sample, requests))):
+    views, plain = [], sample
+    if isinstance(engine := sample.engine, Imputed) and engine.versions and not engine.by:
+        views, plain = engine.copies(sample.unit_columns()), replace(sample, engine=engine.inner)
+    if sample.solved or not (_suits(plain) and (foreseen := _foreseen(sample, requests))):
         return nullcontext()
     (targets, levels), plan = foreseen, plan_of(sample)
+    targets = in_every_imputation(views, targets) if views else targets
     keys, checks = first_query(plan)
     # Weights that follow from the design are constant in a unit, but for a factor of its probability.
     weight = plan.weights.value if plan.weights else ONE / plan.inclusion.value if plan.inclusion else ONE
     scan = _scan(sample, keys, weight, _wanted(sample, targets, options, weight, not plan.units[-1]))
+    if views and views[0].depends([*keys, *scan.domain_keys, *levels, sample.domain, weight]):
+        return nullcontext()
     return replace(
         scan,
+        engine=plain.engine,
         keys=[*dict.fromkeys([*keys, *(key for key, every in levels.items() if every)])],
         domain_keys=[*scan.domain_keys, *levels],
         domain=sample.domain,

@@ -133,7 +133,7 @@ class Copy(View):
         return replace(totals, values={item: totals[source] for item, source in wanted.items()})
 
     def levels(self, wanted: Sequence[tuple[Expr, Expr]], where: Expr, limit: int) -> list[pl.Series]:
-        return self.inner.levels(
+        return self.inner.known_levels(
             [(value, present) for value, present in map(self.sources, wanted)], self.condition(where), limit
         )
 

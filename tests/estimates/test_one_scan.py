@@ -86,6 +86,33 @@ def test_a_database_takes_one_pass_too(kind, call):
     assert passes == 1
 
 
+@pytest.mark.parametrize("kind", ["filtered", "no PSUs"])
+def test_postgres_takes_one_pass_too(server, kind):
+    def call(data):
+        return DESIGNS[kind](data).group_by("g").agg(*STATISTICS, deff=True)
+
+    table = server.table(rows := ROWS.with_columns(pl.col("level").cast(pl.String)))
+    result, passes = traced(lambda: call(table))
+    same(result, call(rows))
+    assert passes == 1
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize(
+    "kind", [pl.Boolean, pl.UInt64, pl.Float32, pl.Decimal(9, 2), pl.Categorical, pl.Duration, pl.Datetime], ids=str
+)
+def test_labels_of_any_type_are_groups_and_levels_in_a_filtered_design(kind, on, from_rows):
+    def call():
+        return design(data).filter(sv.sql("z > -1")).group_by("one").agg(sv.mean("y"), sv.proportion("two"))
+
+    numbers = {"one": pl.when(ROW % 9 > 0).then("b"), "two": pl.when(ROW % 8 > 0).then(pl.col("k") - 1)}
+    between = pl.String if kind == pl.Categorical else pl.Int64
+    data = on(ROWS.with_columns(**{name: value.cast(between).cast(kind) for name, value in numbers.items()}))
+    result, passes = traced(call)
+    same(result, from_rows(call))
+    assert passes == 1
+
+
 @pytest.mark.parametrize("source", [pl.DataFrame.lazy, lambda frame: frame], ids=["lazy", "read already"])
 def test_every_call_takes_one_pass(source):
     d = design(source(ROWS))
@@ -97,6 +124,16 @@ def test_every_call_takes_one_pass(source):
 def test_a_lonely_psu_takes_no_further_pass(policy, on, from_rows):
     def call():
         return design(on(LONELY), lonely_psu=policy).group_by("k").agg(*STATISTICS)
+
+    result, passes = traced(call)
+    same(result, from_rows(call))
+    assert passes == 1
+
+
+def test_plausible_values_share_the_one_pass(on, from_rows):
+    def call():
+        d = design(on(ROWS)).with_imputations(score=["x", "y", "z"]).filter(sv.sql("v > -1"))
+        return d.group_by("k").agg(sv.mean("score", "m"), sv.proportion("b"))
 
     result, passes = traced(call)
     same(result, from_rows(call))
