@@ -83,6 +83,11 @@ def test_a_curve_that_a_collinear_term_could_explain_is_null(people):
         assert fit.curve("x", at=1)["estimate"].to_list() == [None]
 
 
+def test_the_band_closes_at_the_reference_under_bias_reduction(people):
+    curve = design(people).with_variance("bias_reduced").glm("y ~ x").curve("x", reference=0, at=0)
+    assert curve.select(NUMBERS).row(0) == (0, 0, 0, 0)
+
+
 def test_values_beyond_the_data_are_named(people):
     with pytest.warns(sv.SurveyWarning, match="at 50 lies outside"):
         design(people).glm("y ~ x").curve("x", at=[0, 50])

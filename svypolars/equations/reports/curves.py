@@ -163,7 +163,9 @@ class Covariate:
             on_working(model, np.vstack(matrices)), ["the curve"] * (len(indices) * shown.height), joint=False
         )
         known = np.where(np.concatenate(unknown), np.nan, 1.0)
-        vector = replace(vector, values=vector.values * known, vcov=vector.vcov * known)
+        # At the reference there is no variance, from which a small-sample rule could find degrees of freedom.
+        df = np.where(np.vstack(matrices).any(axis=1), vector.df, fit._solution.domain.df)
+        vector = replace(vector, values=vector.values * known, vcov=vector.vcov * known, df=df)
         if (lost := np.isnan(vector.values)).any():
             warn(f"{lost.sum():,} point(s) of the curve are null: the sample cannot determine them.", "null_prediction")
         *others, x = pl.concat([shown] * len(indices)).get_columns()
