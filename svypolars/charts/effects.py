@@ -11,7 +11,7 @@ from svypolars.charts.content import VALUES, altair, captioned, chart_of, row_la
 from svypolars.charts.layouts import INK, NUMBERS, Look, axis_of
 from svypolars.equations.reports.subgroup_table import GroupedSubgroups, Subgroups
 from svypolars.errors import SurveyError
-from svypolars.tables.sheet import number, p_text, p_words, with_interval
+from svypolars.tables.sheet import group_title, number, p_text, p_words, with_interval
 
 _ROW_HEIGHT, _FOREST_WIDTH = 20, 260
 _RATIO_TICKS = [step * 10.0**power for power in range(-4, 5) for step in (1, 2, 5)]
@@ -34,7 +34,8 @@ def _curve_notes(table: pl.DataFrame, names: Sequence[str]) -> list[str]:
     tests, notes = ["reference", "p_overall", "p_nonlinear"], []
     fits = table.unique(tests, maintain_order=True)
     groups = [name for name in names if table.select(name, *tests).n_unique() == fits.height < table.height]
-    for label, row in zip(row_labels(fits, groups), fits.iter_rows(named=True), strict=True):
+    for row in fits.iter_rows(named=True):
+        label = group_title(groups, map(row.get, groups))
         parts = [f"reference {row['reference']:g}", f"p for any effect {p_words(row['p_overall'])}"]
         parts += [f"p for nonlinearity {p_words(row['p_nonlinear'])}"] * (row["p_nonlinear"] is not None)
         notes.append(f"{label}: " * (fits.height > 1) + ", ".join(parts) + ".")
