@@ -2,24 +2,36 @@
 
 from __future__ import annotations
 
+import io
 import os
+import struct
 from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 import polars as pl
 
 from svypolars.equations.fits.fit import Fit
 from svypolars.equations.fits.grouped import GroupedFit
-from svypolars.errors import SurveyError
+from svypolars.errors import SurveyError, require
 from svypolars.estimates.results import Estimates
 from svypolars.inference.results import Result
 from svypolars.tables.formats import WRITERS, format_of, write_file
 from svypolars.tables.regression import regression_table
 from svypolars.tables.report import Report
-from svypolars.tables.sheet import Sheet
+from svypolars.tables.sheet import Picture, Sheet
 from svypolars.tables.statistics import Look, estimates_sheet, holds_estimates
 from svypolars.tables.writers.book import Book, Chapter
 
-Savable = Result | pl.DataFrame
+_SHARPNESS = 3
+
+
+class Chart(Protocol):
+    """An Altair chart."""
+
+    def to_dict(self) -> dict[str, Any]: ...
+
+
+Savable = Result | pl.DataFrame | Chart
 
 
 def _plain(title: str, frame: pl.DataFrame, notes: Sequence[str]) -> Sheet:
@@ -30,8 +42,22 @@ def _plain(title: str, frame: pl.DataFrame, notes: Sequence[str]) -> Sheet:
     return Sheet.of_frame(title, frame, notes=notes)
 
 
+def _picture(chart: Any) -> Picture:
+    """At about 300 dots to the inch. A PNG's header has its size."""
+    require("vl_convert", "plot", "A chart in a document")
+    chart.save(image := io.BytesIO(), format="png", scale_factor=_SHARPNESS)
+    width, height = struct.unpack(">II", image.getvalue()[16:24])
+    return Picture(image.getvalue(), width / _SHARPNESS, height / _SHARPNESS)
+
+
+def _is_chart(item: object) -> bool:
+    return type(item).__module__.startswith("altair.") and hasattr(item, "save")
+
+
 def sheets_of(result: Savable) -> Sequence[Sheet]:
     """Any result or frame, as it would be published."""
+    if _is_chart(result):
+        return [Sheet("", "", [], [], picture=_picture(result))]
     if isinstance(result, Fit | GroupedFit):
         result = regression_table(result)
     if isinstance(result, Report):
@@ -48,7 +74,7 @@ def sheets_of(result: Savable) -> Sequence[Sheet]:
     if isinstance(result, pl.DataFrame) and result.width:
         return [_plain("", result, [])]
     kind = "a frame without columns" if isinstance(result, pl.DataFrame) else type(result).__name__
-    raise SurveyError(f"save_tables takes tables, estimates, fits, tests and Polars frames, not {kind}.")
+    raise SurveyError(f"save_tables takes tables, estimates, fits, tests, charts and Polars frames, not {kind}.")
 
 
 def save_tables(
@@ -63,6 +89,7 @@ def save_tables(
 
     Args:
         tables: A dict of them by name, or a list, or one. Estimates, fits, tests and Polars frames count as tables.
+            A Word document or a web page takes charts too.
         path: A name that ends in .xlsx, .docx, .html or .tex.
         title: The title of the whole.
 
@@ -75,5 +102,7 @@ def save_tables(
     named = tables if isinstance(tables, Mapping) else {"": tables}
     if not named or not isinstance(title or "", str):
         raise SurveyError("save_tables needs at least one table, and its title must be text.")
+    if kind not in ("word", "html") and any(map(_is_chart, named.values())):
+        raise SurveyError("Charts go only into a .docx or .html file. Choose one of those, or save each chart itself.")
     chapters = [Chapter(str(name), sheets_of(table)) for name, table in named.items()]  # type: ignore[arg-type]
     write_file(path, WRITERS[kind](Book(chapters, title or "")))

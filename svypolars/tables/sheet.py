@@ -41,6 +41,14 @@ def section(title: str, rows: Iterable[Row]) -> list[Row]:
     return [Row(title), *(row._replace(depth=row.depth + 1) for row in rows)]
 
 
+class Picture(NamedTuple):
+    """A chart as a PNG image, with the size in CSS pixels at which it was laid out."""
+
+    png: bytes
+    width: float
+    height: float
+
+
 @dataclass(frozen=True)
 class Sheet:
     """The one layout that every writer takes. `corner` heads the rows' labels.
@@ -53,6 +61,8 @@ class Sheet:
     columns: Sequence[tuple[str, str]]
     rows: Sequence[Row]
     notes: Sequence[str] = ()
+    picture: Picture | None = None
+    """A chart that takes the place of the cells."""
 
     @classmethod
     def of_frame(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import html
 from collections.abc import Iterator, Sequence
 
@@ -57,6 +58,11 @@ def _table(sheet: Sheet, caption: str, anchor: str = "") -> Iterator[str]:
         for place in range(len(sheet.columns))
     ]
     yield f'<div class="svy" id="{anchor}">' if anchor else '<div class="svy">'
+    if picture := sheet.picture:
+        source = f"data:image/png;base64,{base64.b64encode(picture.png).decode()}"
+        yield f'<p class="caption">{_text(caption)}</p>'
+        yield f'<img alt="{_text(caption)}" width="{picture.width:.0f}" src="{source}"></div>'
+        return
     yield f'<p class="caption">{_text(caption)}</p><table><thead>'
     if sheet.spans():
         spans = (

@@ -10,14 +10,14 @@ from typing import Any
 
 from svypolars.errors import require
 from svypolars.tables.cells import Cell, tag_of, untagged
-from svypolars.tables.sheet import Sheet
+from svypolars.tables.sheet import Picture, Sheet
 from svypolars.tables.writers.book import Book, Entry
 from svypolars.tables.writers.text import printable, width_of
 
 # Lengths are in points. The room is what both A4 and US Letter leave within the margins.
 _MARGIN, _PORTRAIT_ROOM, _LANDSCAPE_ROOM = 54, 487, 684
 _CHARACTER, _PADDING, _LABEL_WIDTH, _HEADING_CHARACTERS = 4.8, 13, 170, 11
-_SHORT_TABLE = 25
+_SHORT_TABLE, _CAPTION_ROOM = 25, 50
 _INK, _BLUE = "000000", "1F6FB2"
 
 
@@ -164,7 +164,16 @@ class _Document:
             for cell, text, style in zip(cells, texts, styles, strict=True):
                 self._fill(cell, text, style, line.role, keep=keep)
 
+    def picture(self, picture: Picture) -> None:
+        """At its own size, or smaller to fit the page. A CSS pixel is three quarters of a point."""
+        tallest = _LANDSCAPE_ROOM + _PORTRAIT_ROOM - self.room - _CAPTION_ROOM
+        scale = min(0.75, self.room / picture.width, tallest / picture.height)
+        self.paragraph("", "Label").add_run().add_picture(io.BytesIO(picture.png), self._points(scale * picture.width))
+
     def sheet(self, sheet: Sheet) -> None:
+        if sheet.picture:
+            self.picture(sheet.picture)
+            return
         label, *widths = _widths(sheet)
         panels = sheet.panels(widths, self.room - label)
         if len(panels) == 1 and label == _LABEL_WIDTH:
