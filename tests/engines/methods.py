@@ -58,9 +58,8 @@ METHODS = {
     ),
     "ranks": lambda data: design(data).rank_test("m", by="g").tidy(),
     "margins": lambda data: design(data).glm("y ~ rcs(x, 3) + g").slopes("x", by="k").tidy(),
-    "measures": lambda data: pl.concat(
-        [logistic(design(data)).measures(), design(data).cox("Surv(m, b) ~ g").measures()]
-    ),
+    "measures": lambda data: logistic(design(data)).measures(),
+    "concordance": lambda data: design(data).cox("Surv(m, b) ~ g").measures(),
     "subgroups": lambda data: logistic(design(data)).subgroups("x", by="g").tidy(),
     "lack of fit": lambda data: logistic(design(data)).lack_of_fit_test(3).tidy(),
     "counts": lambda data: (

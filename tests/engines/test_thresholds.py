@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import svypolars as sv
-from svypolars.engines import base, cells, folds, searches
+from svypolars.engines import base, cells, folds
 from svypolars.engines.polars import codes
 from svypolars.engines.polars import engine as polars_engine
 from svypolars.expressions import coding, tree
@@ -17,7 +17,7 @@ AS_IF_LARGE = [
     (coding, "_FEW_LEVELS", 0),
     (polars_engine, "_BATCH_ROWS", 61),
     (polars_engine, "_SMALL_ROWS", 0),
-    (searches, "_MOST_BINS", 1),
+    (base.Rows, "most_groups", 1),
     (tree, "_FEW_KEYS", 0),
 ]
 AS_IF_HUGE = [*AS_IF_LARGE, (base, "KEPT_BYTES", 0), (codes, "_MOST_ADDRESSES", 0)]
