@@ -49,7 +49,10 @@ Table = Mapping[str, Any]
 
 @dataclass(frozen=True)
 class Inputs:
-    """What an analysis works on: its own keys, its design or the fit that it names, and the job's folder."""
+    """What an analysis works on: its own keys, its design or the fit that it names, and the job's folder.
+
+    For a list of names, `fit` is a dict of the fits.
+    """
 
     table: Table
     design: Design
@@ -319,6 +322,13 @@ METHODS = _DISCOVERED | {
         {**STATISTIC_KEYS, **_BY, "fit": TEXT},
         lambda i: i.design.effective_df(*_statistics(i), *as_list(i.fit)),
         fits=_DESIGN_BASED,
+    ),
+    "regression_table": Method(
+        {"fit": needed(list_of(TEXT)), **keys_of(regression_table, "fits")},
+        lambda i: regression_table(i.fit, **only(i.table, *keys_of(regression_table, "fits"))),
+        lambda result, _: result.tidy(),
+        fits=tuple(_FIT_TYPES),
+        report=lambda result, _: result,
     ),
     "fay_herriot": Method(
         {**AREA_KEYS, "by": BY},

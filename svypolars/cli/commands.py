@@ -31,7 +31,7 @@ def _on_fit(fit: str) -> dict[str, str | None]:
     uses = {}
     for name, method in METHODS.items():
         needs = [key for key, kind in method.keys.items() if kind.required and key != "fit"]
-        if fit in method.fits and method.keys["fit"].required and len(needs) <= 1:
+        if fit in method.fits and method.keys["fit"].required and method.keys["fit"].accepts(fit) and len(needs) <= 1:
             uses[name] = needs[0] if needs else None
     return uses
 

@@ -109,11 +109,13 @@ class Job:
 
 def _fit_faults(job: Job, table: Table) -> Iterator[str]:
     method = METHODS[table["method"]]
-    wanted, fit = method.fits, job.analyses.get(table["fit"])
-    if fit is None:
-        yield f"there is no analysis {table['fit']!r}. {suggestion(table['fit'], job.analyses)}"
-    elif fit["method"] not in wanted:
-        yield f"fit must name an analysis whose method is one of {listing(wanted)}."
+    if not (names := as_list(table["fit"])) or len(set(names)) < len(names):
+        yield "fit must name one or more analyses, each once."
+    for name in names:
+        if name not in job.analyses:
+            yield f"there is no analysis {name!r}. {suggestion(name, job.analyses)}"
+        elif job.analyses[name]["method"] not in method.fits:
+            yield f"fit must name an analysis whose method is one of {listing(method.fits)}."
     if misplaced := table.keys() & {"filter", "steps", *method.groupings}:
         yield f"it works on the design of its fit, so {listing(sorted(misplaced))} belongs there."
 

@@ -8,7 +8,7 @@ import io
 import logging
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +55,15 @@ def _designs(job: Job, base: Design, faults: dict[str, str], record: Record) -> 
             for key, texts in only(table, *METHODS[table["method"]].groupings).items():
                 design = grouped(design, key, as_list(texts))
             designs[name] = design
-    return {name: designs[key] for name, table in job.analyses.items() if (key := table.get("fit", name)) in designs}
+    owners = {name: as_list(table.get("fit", name))[0] for name, table in job.analyses.items()}
+    return {name: designs[owner] for name, owner in owners.items() if owner in designs}
+
+
+def _named_by(table: Table, by_name: Mapping[str, Any]) -> Any:
+    """What an analysis's `fit` names: nothing, one entry, or for a list a dict of them."""
+    if (names := table.get("fit")) is None:
+        return None
+    return {name: by_name[name] for name in names} if isinstance(names, list) else by_name[names]
 
 
 @contextlib.contextmanager
@@ -68,7 +76,7 @@ def _noting(name: str, faults: dict[str, str]) -> Iterator[None]:
 
 def _rehearse_on_fit(job: Job, table: Table, design: Design) -> None:
     """There is no fit yet, so the terms are held against the columns and against the fit's formula."""
-    fit, method, sample = job.analyses[table["fit"]], table["method"], design._sample
+    fit, method, sample = job.analyses[as_list(table["fit"])[0]], table["method"], design._sample
     if "data" in table:
         loaded(table["data"], job.folder)
     elif fit["method"] != "glm":
@@ -141,7 +149,7 @@ def _outcome(job: Job, name: str, design: Design, results: dict[str, Any]) -> An
     table = job.analyses[name]
     method, inputs = (
         METHODS[table["method"]],
-        Inputs(table, design, results.get(table["fit"]) if "fit" in table else None, job.folder),
+        Inputs(table, design, _named_by(table, results), job.folder),
     )
     logger.info("analysis %r", name)
     try:
@@ -165,7 +173,7 @@ def _outcome(job: Job, name: str, design: Design, results: dict[str, Any]) -> An
         "analysis": {"name": name, **table},
         **({"parameters": {key: item.value for key, item in job.parameters.items()}} if job.parameters else {}),
         **({"partition": job.partition(name)} if job.partition(name) else {}),
-        **({"fit": job.analyses[table["fit"]]} if "fit" in table else {}),
+        **({"fit": _named_by(table, job.analyses)} if "fit" in table else {}),
         **({"replicate_options": replicates} if replicates else {}),
     }
     heading = (
