@@ -68,7 +68,8 @@ def _side_by_side(question: Question, look: Look) -> Any:
     chart += base.mark_rule(color="#222").encode(x=alt.X("conf_low:Q", **x), x2="conf_high:Q")
     chart += base.mark_text(align="left", dx=8, fontSize=10, color="#555").encode(x=alt.value("width"), text="note:N")
     step = 12 + 16 * (table.get_column(look.color).n_unique() if look.color else 1)
-    return look.panels(chart.properties(height={"step": step, "for": "position"}), table)
+    chart = chart.properties(height={"step": step, "for": "position"})
+    return look.panels(chart, table, is_titled=look.facet != "level")
 
 
 def _shades(color: Sequence[int], count: int) -> list[Sequence[float]]:

@@ -81,12 +81,13 @@ class Look(NamedTuple):
         color = alt.Color("color:N", title=title, sort=None, legend=legend) if self.color else alt.value(INK)
         return chart_of(**fields, **texts, **numbers).encode(tooltip=tooltip), {"color": color}
 
-    def panels(self, chart: Any, table: pl.DataFrame) -> Any:
+    def panels(self, chart: Any, table: pl.DataFrame, *, is_titled: bool = True) -> Any:
         """Side by side, on the same scales."""
         if not self.facet:
             return chart.properties(width=WIDTH)
         order = [*dict.fromkeys(map(safe_text, table.get_column(self.facet)))]
-        facet = altair().Facet("facet:N", title=self.titles([self.facet]), sort=order)
+        title = safe_text(self.labels.question(self.facet)) if is_titled else None
+        facet = altair().Facet("facet:N", title=title, sort=order)
         return chart.properties(width=WIDTH * 0.6).facet(facet, columns=3)
 
 
