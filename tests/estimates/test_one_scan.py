@@ -173,8 +173,8 @@ def test_a_far_origin_takes_a_second_pass_and_a_scale_takes_none(psu, on):
 
 
 def test_a_design_effect_keeps_its_digits_far_from_0(on):
-    plain, shifted = (design(on(ROWS.with_columns(pl.col("y") + by))).mean("y", deff=True) for by in (0, 3e3))
-    close(shifted["deff"], plain["deff"], 1e-10)
+    plain, shifted = (design(on(ROWS.with_columns(pl.col("y") + by))).mean("y", deff=True) for by in (0, 1e5))
+    close(shifted["deff"], plain["deff"], 1e-9)
 
 
 def test_a_stratum_taken_whole_hides_no_loss_of_digits(on):
