@@ -13,15 +13,18 @@ EXIT_CODES = (
 )
 COMMANDS = {
     "estimate, ratio-mean": "means, totals, ratios, proportions, quantiles, inequality and survival curves",
-    "crosstab, summary-table": "tables to publish; --output takes .html, .tex or .xlsx",
-    "glm, ordinal, multinomial, cox": "fit a regression; add --margins, --anova, --score-test or the like to use it",
+    "crosstab, summary-table": "tables to publish; --output takes .html, .tex, .docx or .xlsx",
+    "estimate-table, banner": "tables of estimates by several columns, and of a questionnaire's answers",
+    "glm, ordinal, multinomial, cox, negative-binomial": "fit a regression; add --margins or the like to use it",
     "nonlinear, estimating-equations": "fit a mean function, or scores of your own",
+    "mixed, fay-herriot": "fit a model of two levels, or estimate for small areas",
     "weighted-ml, semiparametric": "fit to a sample whose strata follow from the response",
     "score-test": "test terms against a null model",
     "weights-test": "test whether the weights matter in a regression",
     "t-test, means-test, rank-test, logrank-test": "test means, ranks or survival curves",
     "independence-test, goodness-of-fit-test": "test shares",
     "describe": "count the strata and PSUs, and sum up the weights",
+    "weighting-report": "show what the weighting of a saved design did",
     "run": "run the analyses of a job file",
 }
 

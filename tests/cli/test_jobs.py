@@ -1,4 +1,5 @@
 import copy
+import functools
 import random
 import signal
 import subprocess
@@ -16,6 +17,18 @@ from svypolars.cli.jobs import job_of, parse_job
 from tests.samples import ROOT, design, same, short_and_long
 
 EVERY_METHOD = Path(__file__).with_name("every_method.toml").read_text()
+
+
+@functools.cache
+def bent(d):
+    return d.glm("b ~ ns(x, 3) + k", family="binomial")
+
+
+@functools.cache
+def two_levels(d):
+    return d.mixed("y ~ x + (1 | unit)", cluster_weights="unit_weight")
+
+
 LATER = {
     "effective_df": ('mean = "y", by = "g"', lambda d: d.group_by("g").effective_df(sv.mean("y"))),
     "crosstab": (
@@ -56,7 +69,24 @@ LATER = {
         'function = ["y - a", "(y - a)^2 - s"], start = { a = 0, s = 1 }',
         lambda d: d.estimating_equations(["y - a", "(y - a)^2 - s"], start={"a": 0, "s": 1}).tidy(),
     ),
+    "negative_binomial": ('formula = "counted ~ x"', lambda d: d.negative_binomial("counted ~ x").tidy()),
+    "estimate_table": ('mean = "y", by = ["g", "k"]', lambda d: d.estimate_table(sv.mean("y"), by=["g", "k"]).tidy()),
+    "banner": ('questions = ["g"], by = ["k"]', lambda d: d.banner(["g"], by=["k"]).tidy()),
+    "glm": ('formula = "b ~ ns(x, 3) + k", family = "binomial"', lambda d: bent(d).tidy()),
+    "measures": ('fit = "glm"', lambda d: bent(d).measures()),
+    "vif": ('fit = "glm"', lambda d: bent(d).vif()),
+    "knots": ('fit = "glm", column = "x"', lambda d: bent(d).knots("x")),
+    "curve": ('fit = "glm", column = "x", reference = 0', lambda d: bent(d).curve("x", reference=0)),
+    "nonlinearity_test": ('fit = "glm", column = "x"', lambda d: bent(d).nonlinearity_test("x").tidy()),
+    "lack_of_fit_test": ('fit = "glm", groups = 4', lambda d: bent(d).lack_of_fit_test(groups=4).tidy()),
+    "subgroups": ('fit = "glm", term = "k", by = ["g"]', lambda d: bent(d).subgroups("k", by=["g"]).tidy()),
+    "attributable_fraction": ('fit = "glm", at = { k = 1 }', lambda d: bent(d).attributable_fraction({"k": 1}).tidy()),
+    "mixed": ('formula = "y ~ x + (1 | unit)", cluster_weights = "unit_weight"', lambda d: two_levels(d).tidy()),
+    "variances": ('fit = "mixed"', lambda d: two_levels(d).variances()),
+    "icc": ('fit = "mixed"', lambda d: two_levels(d).icc()),
+    "random_effects": ('fit = "mixed"', lambda d: two_levels(d).random_effects()),
 }
+TESTED_ELSEWHERE = {"semiparametric", "efficiency", "fay_herriot", "regression_table", "save", "weighting_report"}
 HEAD = 'version = 1\ninput.path = "people.csv"\ndesign = { weights = "w", strata = "h", psu = "c" }\n'
 
 
@@ -100,7 +130,7 @@ def expected_of(people):
 
 def test_a_job_of_every_method_gives_what_python_does(run, people):
     analyses = tomllib.loads(EVERY_METHOD)["analyses"]
-    assert {table["method"] for table in analyses.values()} == METHODS.keys() - {*LATER, "semiparametric", "efficiency"}
+    assert {table["method"] for table in analyses.values()} | {*LATER, *TESTED_ELSEWHERE} == METHODS.keys()
     done = run(
         EVERY_METHOD.replace("\nmethod =", '\noutput = "r.db"\nmethod =').replace(
             "{ method", '{ output = "r.db", method'
@@ -113,13 +143,16 @@ def test_a_job_of_every_method_gives_what_python_does(run, people):
 
 
 def test_the_other_models_give_what_python_does(run, people):
-    people = people.with_columns(pl.col("m").clip(0, 3))
+    people = people.with_columns(
+        pl.col("m").clip(0, 3), counted=pl.col("m") ** 2, unit=pl.col("h") * 2 + pl.col("c"), unit_weight=4
+    )
     people.write_csv("people.csv")
     lines = (f'{name} = {{ method = "{name}", {keys}, output = "r.db" }}' for name, (keys, _) in LATER.items())
     done = run(HEAD + "[analyses]\n" + "\n".join(lines))
     assert done.code == 0, done.err
+    d = design(people)
     for name, (_, call) in LATER.items():
-        same(sv.scan("r.db", table=name).collect(), call(design(people)), 1e-7)
+        same(sv.scan("r.db", table=name).collect(), call(d), 1e-7)
 
 
 def test_imputations_phases_and_draws_are_steps_and_designs(run, people):
