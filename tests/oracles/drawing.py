@@ -13,8 +13,8 @@ from tests.oracles.groups import Combination, Cut, Grouping
 SUPERPOPULATION = ("superpopulation", "superpopulation_approx", "scott_wild")
 GENERATED = ("jackknife", "brr", "fay", "bootstrap")
 FEATURES = ("ordered", "imputations", "phases", "bias reduction", "subtotals", "combinations")
-WEIGHTING = "weighting"
-"""A feature that others do not draw by chance: the steps of `tests.oracles.weighting`."""
+WEIGHTING, CYCLES = "weighting", "cycles"
+"""Features that others do not draw by chance: the steps of `tests.oracles.weighting`; and `combine`, with trends."""
 """A pipeline that is drawn for one of these has it, and may have the others too."""
 
 
@@ -33,6 +33,8 @@ class Pipeline:
     imputations: list = field(default_factory=list)
     """For each imputation, the columns that it replaces."""
     stacked: bool = False
+    in_cycles: bool = False
+    """Whether the odd and the even strata are declared apart, and then combined."""
 
     @property
     def by_leverages(self):
@@ -233,10 +235,12 @@ def draw_groups(rng, has, steps, call):
 
 def draw(seed, feature=None, wanted=None):
     """A `wanted` call gets no feature but the one named, and is undecided if it does not suit the variance."""
-    rng = np.random.default_rng([seed, [*FEATURES, WEIGHTING].index(feature) + 1] if feature else seed)
+    rng = np.random.default_rng([seed, [*FEATURES, WEIGHTING, CYCLES].index(feature) + 1] if feature else seed)
     has = {name: bool(feature) and (name == feature or rng.random() < 0.2) for name in FEATURES}
     if wanted:
         has = {name: name == feature for name in FEATURES} | {"ordered": wanted in ORDERED}
+    if feature == CYCLES:
+        has |= {"combinations": rng.random() < 0.6, "subtotals": False}
     linearized = [*["design"] * 5, "with_replacement", pick(rng, *SUPERPOPULATION)]
     variance = pick(rng, *linearized, *["supplied", "jackknife"] * 2, pick(rng, "brr", "fay"), "bootstrap")
     variance = "bias_reduced" if has["bias reduction"] else variance
@@ -252,4 +256,7 @@ def draw(seed, feature=None, wanted=None):
     grouping, cut, combination = draw_groups(rng, has, steps, call)
     center = pick(rng, "estimate", "estimate", "replicate_mean")
     pipeline = Pipeline(rows, arguments, plan, steps, variance, center, grouping, name, cut, combination)
+    if feature == CYCLES:
+        trend = {"combination": Combination("trend", None), "grouping": Grouping("group_by", grouping.columns)}
+        pipeline = replace(pipeline, in_cycles=variance != "supplied", **trend if combination else {})
     return draw_imputations(rng, pipeline, call.columns) if has["imputations"] else pipeline

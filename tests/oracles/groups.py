@@ -100,6 +100,14 @@ class Combination:
     def at(self, values, keys):
         """The combinations' values and keys, and their gradients by a complex step."""
         later, earlier = self.places(keys)
+        if self.how == "trend":
+            series = [keys[place][1:] for place in later]
+            times = np.array([key[0] for key in keys], float)
+            if NULL in times:
+                estimates.undecided()
+            centred = np.array([[key[1:] == one for key in keys] for one in series]) * (times - times.mean())
+            slopes = centred / np.square(centred).sum(axis=1, keepdims=True)
+            return slopes @ values, series, slopes
         formula, moved = FORMULAS[self.how], values[:, None] + 1e-30j * np.eye(len(values))
         combined = formula(values[later], values[earlier])
         if not np.isfinite(combined).all() or (self.how == "odds_ratio" and (np.abs(values - 0.5) > 0.5).any()):

@@ -19,7 +19,7 @@ import svypolars as sv
 from tests.oracles import chain, estimates, pooling, variances
 from tests.oracles.calls import EVERY_CALL, REGRESSIONS
 from tests.oracles.chain import NoWeightsError, UndecidedError
-from tests.oracles.drawing import FEATURES, GENERATED, SUPERPOPULATION, WEIGHTING, Pipeline, draw
+from tests.oracles.drawing import CYCLES, FEATURES, GENERATED, SUPERPOPULATION, WEIGHTING, Pipeline, draw
 from tests.oracles.pooling import Answer
 from tests.studies.running import in_parallel
 
@@ -36,16 +36,20 @@ def frame_of(rows):
 def design_of(pipeline, on):
     copies = [frame_of(pipeline.rows | columns) for columns in pipeline.imputations]
     if not copies:
-        return declared(pipeline, on(frame_of(pipeline.rows)))
+        return declared(pipeline, on, frame_of(pipeline.rows))
     if pipeline.stacked:
         stack = pl.concat(copy.with_columns(imputation=number) for number, copy in enumerate(copies))
-        return declared(pipeline, on(stack)).with_imputations(by="imputation", id="index")
+        return declared(pipeline, on, stack).with_imputations(by="imputation", id="index")
     versions = {name: [f"{name}_{number}" for number in range(len(copies))] for name in pipeline.imputations[0]}
     columns = [copy[name].alias(versions[name][number]) for name in versions for number, copy in enumerate(copies)]
-    return declared(pipeline, on(copies[0].drop(*versions).hstack(columns))).with_imputations(**versions)
+    return declared(pipeline, on, copies[0].drop(*versions).hstack(columns)).with_imputations(**versions)
 
 
-def declared(pipeline, data):
+def declared(pipeline, on, frame):
+    if pipeline.in_cycles:
+        alone = replace(pipeline, in_cycles=False)
+        return sv.combine({part: declared(alone, on, frame.filter(region=part)) for part in (0, 1)}, weights="sum")
+    data = on(frame)
     if pipeline.variance == "supplied":
         return sv.replicate_design(data, weights="w", center=pipeline.center, **pipeline.arguments)
     return sv.design(data, weights="w", **pipeline.arguments)
@@ -100,7 +104,9 @@ def given(pipeline, on):
         columns, grouping = result.tidy().columns, pipeline.grouping
         labels = columns[1 : columns.index("estimate")]
         levels = {key[0] for key in grouping.keys_in(result.tidy(), grouping.columns)}
-        if combination.how == "contrast":
+        if combination.how == "trend":
+            table = result.trend(grouping.columns[0])
+        elif combination.how == "contrast":
             table = result.contrast([-0.5, 3, *[0] * (len(levels) - 2)], by=labels)
         else:
             table = result.transform("e2 * e1 + e2", by=labels)
@@ -393,9 +399,11 @@ def main():
     parser.add_argument("--count", type=int, default=4_000)
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--engine", choices=["polars", "lazy", "duckdb"], default="polars")
-    parser.add_argument("--feature", choices=[*FEATURES, WEIGHTING], help="by default they take turns")
+    parser.add_argument("--feature", choices=[*FEATURES, WEIGHTING, CYCLES], help="by default they take turns")
     args = parser.parse_args()
-    features = itertools.cycle([args.feature] if args.feature else [*FEATURES, WEIGHTING, WEIGHTING, None, None])
+    features = itertools.cycle(
+        [args.feature] if args.feature else [*FEATURES, WEIGHTING, WEIGHTING, CYCLES, None, None]
+    )
     tasks = [(seed, args.engine, next(features)) for seed in range(args.first, args.first + args.count)]
     outcomes = Counter(in_parallel(outcome, tasks))
     print(dict(outcomes))

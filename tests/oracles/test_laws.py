@@ -16,6 +16,7 @@ QUICK_SET = {
     "imputations": [0],
     "phases": [0],
     "weighting": [0],
+    "cycles": [0],
     "bias reduction": [0],
     "combinations": [0, 10, 20, 30],
 }
