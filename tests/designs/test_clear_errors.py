@@ -64,7 +64,7 @@ COUNTS = {"a": 1, "b": 2, "c": 3}
         (lambda d: d.poststratify("g", {"a": 1, "b": 2}).mean("y"), "g = 'c', for which there is no total"),
         (lambda d: d.rake({"g": COUNTS, "k": {1: 3, 2: 4}}), "The margins disagree"),
         (lambda d: d.calibrate("~ x", {"Intercept": 5}).mean("y"), "Missing: 'x'"),
-        (lambda d: d.calibrate("~ 1", {"Intercept": 5}, bounds=(0.5, 2)).mean("y"), "did not converge"),
+        (lambda d: d.calibrate("~ 1", {"Intercept": 5}, bounds=(0.5, 2)).mean("y"), "nearest bounds"),
         (lambda d: d.trim(upper=1).mean("y"), "Widen the bounds"),
         (lambda d: d.filter("y"), "must be Boolean"),
         (lambda d: d.filter("y > 1"), "no column 'y > 1'"),

@@ -104,6 +104,11 @@ def checked_probabilities(probabilities: float | Iterable[float]) -> tuple[float
     return values
 
 
+def _unless_woodruff(interval: QuantileInterval) -> str | None:
+    """A statistic with its usual interval has None there."""
+    return None if chosen(interval, QuantileInterval, "interval of a quantile") == "woodruff" else interval
+
+
 def quantile(
     column: ColumnInput, probabilities: float | Iterable[float] = 0.5, *, interval: QuantileInterval = "woodruff"
 ) -> Statistic:
@@ -118,8 +123,7 @@ def quantile(
     Example:
         d.agg(sv.quantile("y", [0.25, 0.5, 0.75]))
     """
-    interval = chosen(interval, QuantileInterval, "interval of a quantile")
-    return Quantile(flattened([column]), checked_probabilities(probabilities), interval=interval)
+    return Quantile(flattened([column]), checked_probabilities(probabilities), interval=_unless_woodruff(interval))
 
 
 def median(*columns: ColumnInput, interval: QuantileInterval = "woodruff") -> Statistic:
@@ -133,4 +137,4 @@ def median(*columns: ColumnInput, interval: QuantileInterval = "woodruff") -> St
     Example:
         d.agg(sv.median("y"))
     """
-    return Median(flattened(columns), interval=chosen(interval, QuantileInterval, "interval of a quantile"))
+    return Median(flattened(columns), interval=_unless_woodruff(interval))
