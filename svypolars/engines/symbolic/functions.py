@@ -26,6 +26,7 @@ def _each(
 
     def apply(*values: Any) -> Symbolic:
         first, arrays = aligned(values, takes_flags)
+        first.ledger.terms.check_room(np.broadcast(*arrays).size)
         terms: Any = np.frompyfunc(functools.partial(function, first.ledger.terms), len(values), 1)(*arrays)
         return first.like(terms, terms.ndim + first.axis - first.ndim, gives_flags)
 

@@ -32,9 +32,13 @@ class Terms:
         self._levels: dict[int, tuple[Expr, float]] = {}
         self._tables: dict[Expr, KeyTable] = {}
 
-    def _kept(self, key: object, node: Expr) -> Expr:
-        if len(self._made) > self._most:
+    def check_room(self, count: int) -> None:
+        """Give up unless so many more expressions may be made."""
+        if len(self._made) + count > self._most:
             raise NoSumsError("The expressions would take longer to plan than the rows to read.")
+
+    def _kept(self, key: object, node: Expr) -> Expr:
+        self.check_room(0)
         self._order[id(node)] = len(self._made)
         return self._made.setdefault(key, node)
 
