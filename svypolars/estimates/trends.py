@@ -130,7 +130,8 @@ def trend_matrix(shape: Shape, every: Sequence[Series], values: Array, by: str) 
             faults["few" if weights is None else "log"].append(name)
             continue
         matrix[place] = 0
-        matrix[place][:, rows] = weights
+        # A weight that is 0 but for rounding would bring its estimate's rows into the degrees of freedom.
+        matrix[place][:, rows] = weights * (np.abs(weights) > 1e-13 * np.abs(weights).max(axis=1, keepdims=True))
         faults["gaps"] += [name] * (len(rows) < longest)
     reasons = {"few": f"it needs estimates at {shape.needs}", "log": "an estimate of 0 or less has no log"}
     if np.isnan(matrix).all():

@@ -42,6 +42,10 @@ def test_every_call_agrees_with_subtotals_and_with_bias_reduction(feature, call,
     assert "agrees" in (check(seed, feature=feature, call=call) for seed in range(20 * place, 20 * place + 20))
 
 
+def test_the_middle_of_three_even_times_adds_no_degrees_of_freedom_to_their_slope():
+    assert check(13, feature="cycles") == "agrees"
+
+
 @pytest.mark.long
 def test_random_pipelines_agree_on_each_engine(on):
     features = [None, None, None, *FEATURES]
