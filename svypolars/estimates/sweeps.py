@@ -6,7 +6,7 @@ Whatever it cannot vouch for is marked `doubtful`, and is left to the plain way,
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -48,17 +48,18 @@ def can_sweep(survey: Survey) -> bool:
     return not (survey.copies or compares_estimates(survey) or is_lonely or is_special)
 
 
-def runs_of(survey: Survey, sizes: Sequence[int], sets: int) -> Iterator[range]:
-    """Runs of variables, which have these numbers of items, that each fit in one sweep."""
+def runs_of(survey: Survey, sizes: Sequence[int], sets: int) -> list[range]:
+    """Runs of variables, which have these numbers of items, that each fit in one sweep. One too large is in none."""
     units = max(survey.layout.cells.size, survey.replicates.count if survey.replicates else 0)
     most, start, size = min(_MOST_TOTALS // (units * sets), _MOST_ITEMS), 0, 0
-    rows = (survey.engine.height or 0) * survey.engine.in_memory
+    rows, runs = (survey.engine.height or 0) * survey.engine.in_memory, []
     for place, items in enumerate(sizes):
         if size and (size + items > most or (place - start) * rows > _MOST_VALUES):
-            yield range(start, place)
+            runs.append((range(start, place), size))
             start, size = place, 0
         size += items
-    yield from [range(start, len(sizes))] * bool(sizes)
+    runs.append((range(start, len(sizes)), size))
+    return [run for run, size in runs if 0 < size * units * sets <= 4 * _MOST_TOTALS]
 
 
 @dataclass(frozen=True)

@@ -68,9 +68,12 @@ def sheets_of(result: Savable) -> Sequence[Sheet]:
     if isinstance(result, pl.DataFrame) and holds_estimates(result):
         return [estimates_sheet("Estimates", result, Look(confidence=None))]
     if isinstance(result, Result):
-        title, *rest = result._heading().splitlines()
-        notes = [line for line in rest if "  " not in line]  # A test's heading holds a table of its own.
-        return [_plain(title, result.tidy(), notes)]
+        # What it prints, without the hints about its methods.
+        parts = result._parts()
+        first, *others = (line for part in parts if isinstance(part, str) for line in part.splitlines())
+        title, notes = first, [line for line in others if "()" not in line]
+        frames = [part for part in parts if isinstance(part, pl.DataFrame)] or [result.tidy()]
+        return [_plain(title, frame, notes if frame is frames[-1] else []) for frame in frames]
     if isinstance(result, pl.DataFrame) and result.width:
         return [_plain("", result, [])]
     kind = "a frame without columns" if isinstance(result, pl.DataFrame) else type(result).__name__

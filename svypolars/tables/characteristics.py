@@ -48,7 +48,9 @@ def _kinds(survey: Survey, request: Request) -> tuple[dict[str, Kind], dict[str,
         if not (names := [name for name in request.names if name not in kinds and not columns.is_categorical(name)]):
             return
         most = max(_FEW_VALUES, *(len(columns.labels._of(name).words) for name in names))
-        wanted = [(columns.key(name), columns.present(name)) for name in names if columns.number(name)]
+        for name in names:
+            columns.number(name)
+        wanted = [(columns.key(name), columns.present(name)) for name in names]
         for name, values in zip(names, engine.levels(wanted, survey.domain, most + 1), strict=True):
             levels[name], words, seen = values, columns.labels._of(name).words, values.to_list()
             are_few = len(seen) <= _FEW_VALUES and all(value % 1 == 0 for value in seen)

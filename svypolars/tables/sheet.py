@@ -113,6 +113,11 @@ class Sheet:
         alone = [("", range(place, place + 1)) for place, (span, _) in enumerate(self.columns, 1) if not span]
         return sorted([*spans, *alone], key=lambda block: block[1].start)
 
+    def edges(self) -> list[int]:
+        """The columns that start a span, if there are several spans to tell apart."""
+        starts = [places.start for _, places in self.spans()]
+        return starts if len(starts) > 1 else []
+
     def panels(self, widths: Sequence[float], room: float) -> list[Sheet]:
         """Runs of columns that fit in `room`, each with the rows' labels. A span is split only if it alone is wider."""
         runs: list[list[int]] = [[]]

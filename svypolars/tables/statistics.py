@@ -38,6 +38,7 @@ SHARE = "share"
 _KEY = ("statistic", "term", "level")
 _UNITS = {"percent": 100.0, "thousands": 1e-3, "millions": 1e-6}
 _SHARES, _TOTALS = ("proportion", "poverty_rate", SHARE), ("total", "count")
+_PERCENTS = {"proportion": "Percent", "mean": "Percent", SHARE: "Percent distribution"}
 _MOST_ACROSS = 6
 
 
@@ -91,7 +92,7 @@ def _unit(statistic: str, scale: float, per: float) -> str:
     if statistic == "rate" and scale * per != 1:
         return f"{name} per {scale * per:,.12g}"
     if scale == 100 and statistic not in _TOTALS:
-        return "Percent" if statistic in ("proportion", "mean", SHARE) else f"{name}, percent"
+        return _PERCENTS.get(statistic, f"{name}, percent")
     if scale >= 1:
         return (
             name if scale == 1 else f"{name} × {scale:,.12g}" if statistic in _TOTALS else f"{name} per {scale:,.12g}"

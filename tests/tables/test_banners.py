@@ -23,6 +23,7 @@ DESIGNS = {
     "superpopulation": lambda rows: design(rows, population=3).rake(MARGINS).with_variance("superpopulation"),
     "raked rows": lambda rows: sv.design(rows, weights="w").rake(MARGINS).filter(sv.sql("v > -1")),
     "calibrated": lambda rows: design(rows).calibrate("~ x", {"Intercept": 6000, "x": 100}).trim(upper=22),
+    "modelled": lambda rows: design(rows).weight_to(design(rows[::-1][:320]), "~ x + g", method="propensity"),
     "jackknife": lambda rows: design(rows).poststratify("k", MARGINS["k"]).to_replicates(),
     "supplied": lambda rows: replicated(rows).filter(sv.sql("v > -1")),
 }
@@ -144,6 +145,7 @@ def test_scores_give_the_mean_of_text(rows):
         (lambda ticked: ticked.replace_strict({True: "Yes", False: "No"}), {}),
         (lambda ticked: 3 + 4 * ticked.cast(int), {"selected": 7}),
         (lambda ticked: pl.when(ticked).then(1), {"base": "all"}),
+        (lambda ticked: pl.when(ticked).then(int(ticked.meta.output_name()[-1])), {"base": "all"}),
     ],
 )
 def test_a_multiple_response_set_counts_people(rows, recode, options):

@@ -90,6 +90,7 @@ def test_a_document_links_its_contents_and_keeps_an_interval_on_one_line(tables,
     assert anchors == document.element.xpath("//w:bookmarkStart/@w:name") == re.findall(' id="(.*?)"', page)
     assert anchors == re.findall('href="#(.*?)"', page)
     assert len(anchors) == 3
+    assert f"p = {tables['Test'].p_value:.3g}, by Rao" in page
     first = "{:.1f} ({:.1f}, {:.1f})".format(
         *(100 * tables["Shares"].tidy()["estimate", "conf_low", "conf_high"]).row(0)
     )
@@ -103,6 +104,7 @@ def test_a_wide_table_goes_in_panels_that_keep_their_spans_whole(tmp_path):
     table.save(tmp_path / "wide.docx")
     panels = [[cell.text for cell in panel.rows[2].cells] for panel in docx.Document(tmp_path / "wide.docx").tables]
     lines = [line.split() for line in str(table).splitlines() if line.startswith("label")]
+    assert docx.Document(tmp_path / "wide.docx").paragraphs[1].text == "Title (continued)"
     for rows in (panels, lines):
         assert len(rows) > 1
         assert all(row[0] == "label" and len(row) % 5 == 1 for row in rows)

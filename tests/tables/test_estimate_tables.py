@@ -48,7 +48,7 @@ def test_a_columns_own_shares_go_down_the_side(people):
     table = d.estimate_table(sv.count(), sv.proportion("g"), by="g", show="std_error", scale="thousands", digits=1)
     count, share = (frame.row(0, named=True) for frame in (d.group_by("g").count(), d.proportion("g")))
     lines = lines_of(table)
-    assert lines[1] == "Number in thousands (SE) Percent (SE) n"
+    assert lines[1] == "Number in thousands (SE) Percent distribution (SE) n"
     assert lines[2].endswith(" 100.0 400")
     figures = [count[name] / 1000 for name in NUMBERS[:2]] + [share[name] * 100 for name in NUMBERS[:2]]
     assert lines[4] == "a {:.1f} ({:.1f}) {:.1f} ({:.1f}) {}".format(*figures, count["n"])

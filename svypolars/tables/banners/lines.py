@@ -108,14 +108,14 @@ def _single_answers(asked: Question, scale: Scale, name: str) -> tuple[list[Line
     return [*lines, Line(title, MEAN, (name,), Item(scores), True)], notes
 
 
-def _chosen_codes(asked: Question, scale: Scale, name: str) -> Sequence[str]:
-    """The codes that mean that a column's option was chosen."""
+def _chosen_codes(asked: Question, scale: Scale, name: str, are_ticks: bool) -> Sequence[str]:
+    """The codes that mean that a column's option was chosen. With `are_ticks`, no column of its set has two values."""
     if asked.selected is not None:
         return [code for code in map(scale.find, asked.selected) if code is not None]
     codes = [code for code in scale.words if code not in scale.no_answers]
     if said := [code for code in codes if folded(scale.words[code]) in YES]:
         return said
-    if {*codes} <= {"0", "1", "2", "false"} and not {"0", "2"} <= {*codes}:
+    if {*codes} <= {"0", "1"} or ({*codes} <= {"1", "2"} and not (are_ticks and len(codes) == 1)):
         return ["1"]
     if len(ticked := [code for code in codes if folded(scale.words[code]) not in ("", "0", *NO)]) <= 1:
         return ticked
@@ -139,11 +139,12 @@ def _options(
         return {word: named([code]) for code, word in scale.words.items()}, nets
     columns, options, known = survey.columns, dict[str, Expr](), dict[str, Expr]()
     scales = [Scale.of(survey, [name], levels) for name in names]
+    are_ticks = all(len(levels[name]) <= 1 for name in names)
     for answer in asked.selected or ():
         if all(scale.find(answer) is None and not scale.is_elsewhere(level_label(answer)) for scale in scales):
             scales[0].codes([answer], "selected")
     for name, scale, words in zip(names, scales, _split_wordings(columns, names)[1], strict=True):
-        codes = _chosen_codes(asked, scale, name)
+        codes = _chosen_codes(asked, scale, name, are_ticks)
         # Some exports put an option's words in its one value, or in that value's label.
         only = scale.words[codes[0]] if [*codes] == [*scale.words] and len(codes) == 1 else "1"
         is_named = words == columns.title(name) and folded(only) not in (*YES, "1", "x") and number_of(only) is None

@@ -57,7 +57,7 @@ class Numbers:
         numbers, left = cls(survey, lines, splits, interval, confidence, cells, differences), np.ones(shape, bool)
         plain = [(place, line.what) for place, line in enumerate(lines) if isinstance(line.what, Item)]
         sources = [[*run] for _, run in itertools.groupby(plain, lambda pair: pair[1].source)]
-        for run in runs_of(survey, [*map(len, sources)], shape[0]) if can_sweep(survey) else ():
+        for run in runs_of(survey, [*map(len, sources)], shape[0] + differences.shape[1]) if can_sweep(survey) else ():
             places, items = zip(*(pair for at in run for pair in sources[at]), strict=True)
             left[:, places] = numbers._swept(np.array(places), items)
         for at, split in enumerate(splits):

@@ -21,7 +21,7 @@ _LIMITS = {"rows": 1_048_576, "columns": 16_384, "characters in a cell": 32_767,
 _CONTENTS = "Contents"
 _LONGEST_NAME = 31
 _LABEL_WIDTH, _HEADING_WIDTH, _LINE_HEIGHT = 50, 16, 15
-_BLUE = "#1F6FB2"
+_BLUE, _HAIR = "#1F6FB2", 7
 
 
 def _check(size: int, what: str) -> None:
@@ -106,9 +106,11 @@ class _Page:
         bodies = [cells for sheet in sheets for cells in sheet.cells()]
         count = max(len(sheet.columns) for sheet in sheets)
         columns = [[cells[place] for cells in bodies if place < len(cells)] for place in range(count)]
+        self._edges = {place - 1 for place in sheets[0].edges()}
         self._is_text = [not any(isinstance(cell, Cell) for cell in column) for column in columns]
         self._figures = [max([1, *(len(figures_of(cell)) for cell in column)]) for column in columns]
-        sizes = [size + any(map(tag_of, column)) for size, column in zip(self._figures, columns, strict=True)]
+        has_tags = any(tag_of(cell) for column in columns for cell in column)
+        sizes = [size + has_tags for size in self._figures]
         starts = [*itertools.accumulate(sizes, initial=1)]
         _check(starts[-1], "columns")
         self._places = [*itertools.starmap(range, itertools.pairwise(starts))]
@@ -120,7 +122,9 @@ class _Page:
         for place, width in enumerate(self._widths):
             self.page.set_column(place, place, width)
         self.page.hide_gridlines(2)
-        self.page.fit_to_pages(1, 0)
+        self.page.repeat_columns(0)
+        if sum(self._widths) < 170:  # Any wider, and one page's print would be too small to read.
+            self.page.fit_to_pages(1, 0)
         if sum(self._widths) > 100:
             self.page.set_landscape()
 
@@ -133,9 +137,11 @@ class _Page:
         pieces = zip(*(self._pieces(place, cell) for cell in ["", *cells]), strict=True)
         widths = [min(1.1 * max(width_of(str(piece)) for piece in part) + 1, _LABEL_WIDTH) for part in pieces]
         if len(widths) > self._figures[place]:
-            widths[-1] *= 1.2  # Capital letters are wide.
+            widths[-1] = 1.2 * widths[-1] + 1  # Capital letters are wide.
+        elif len(widths) == 1:
+            widths[0] += 1.5  # for its indent
         words = [width_of(word) for heading in headings for word in heading.split()]
-        wanted = 1.1 * min(max([min(max(map(width_of, headings)), _HEADING_WIDTH), *words]), _LABEL_WIDTH) + 2
+        wanted = 1.1 * min(max([min(max(map(width_of, headings)), _HEADING_WIDTH), *words]), _LABEL_WIDTH) + 3
         spare = max(wanted - sum(widths), 0) / min(len(widths), 2)
         return [width + spare * (at in (0, len(widths) - 1)) + 1.5 * (at == 0) for at, width in enumerate(widths)]
 
@@ -153,12 +159,14 @@ class _Page:
                 (range(self._places[at[0] - 1].start, self._places[at[-1] - 1].stop), span, bool(span))
                 for span, at in sheet.blocks()
             ]
-            texts = [(at, span, top | {"align": "center", "bottom": 4 * ruled}) for at, span, ruled in spans]
+            texts = [(at, span, top | {"align": "center", "bottom": _HAIR * ruled}) for at, span, ruled in spans]
             self._wrapped(row, [(range(1), "", top), *texts])
             row, top = row + 1, top | {"top": 0}
         texts = [(range(1), sheet.corner, top | {"bottom": 1})]
         for (_, name), places, is_text in zip(sheet.columns, self._places, self._is_text, strict=False):
-            side = {"align": "left", "indent": 1} if is_text else {"align": "center" if len(places) > 1 else "right"}
+            side: dict[str, Any] = {"align": "left" if is_text else "right", "indent": 1}
+            side = {"align": "center"} if len(places) > 1 and not is_text else side
+            side |= {"left": _HAIR} if len(texts) - 1 in self._edges else {}
             texts.append((places, name, top | side | {"bottom": 1}))
         self._wrapped(row, texts)
         return row + 1
@@ -167,6 +175,8 @@ class _Page:
         size = self._figures[place]
         for at, (column, piece) in enumerate(zip(self._places[place], self._pieces(place, cell), strict=True)):
             look = style | {"align": "left" if at and at >= size - 1 else "right"}
+            look |= {"left": _HAIR} if not at and place in self._edges else {}
+            look |= {"indent": 1} if len(self._places[place]) == 1 else {}
             if at == size:
                 look |= {"bold": True, "font_color": _BLUE}
             elif self._is_text[place]:
@@ -175,7 +185,7 @@ class _Page:
                 self.page.write_number(
                     row, column, piece.value, self._workbook.format(num_format=_pattern(piece), **look)
                 )
-            elif str(piece) or "bottom" in style:
+            elif str(piece) or look.keys() & {"bottom", "left"}:
                 self._workbook.text(self.page, row, column, str(piece), **look)
 
     def write(self, sheet: Sheet, caption: str, row: int) -> tuple[int, int]:
@@ -190,9 +200,10 @@ class _Page:
         for row, (line, cells, is_heading) in enumerate(
             zip(sheet.rows, sheet.cells(), sheet.headings(), strict=True), first
         ):
-            style: dict[str, Any] = {"bold": line.role == "total", "italic": line.role == "base", "valign": "top"}
+            style: dict[str, Any] = {"bold": line.role == "total", "italic": line.role == "base", "valign": "vcenter"}
             style |= {"bottom": 1} if row == first + len(sheet.rows) - 1 else {}
-            look = style | {"indent": line.depth, "text_wrap": True, "bold": is_heading or style["bold"]}
+            look = style | {"align": "left", "indent": line.depth, "text_wrap": True}
+            look |= {"bold": True} if is_heading else {}
             self._workbook.text(self.page, row, 0, line.label, **look)
             for place, cell in enumerate(cells):
                 self._cell(row, place, cell, style)

@@ -18,7 +18,7 @@ from svypolars.tables.writers.text import printable, width_of
 _MARGIN, _PORTRAIT_ROOM, _LANDSCAPE_ROOM = 54, 487, 684
 _CHARACTER, _PADDING, _LABEL_WIDTH, _HEADING_CHARACTERS = 4.8, 13, 170, 11
 _SHORT_TABLE, _CAPTION_ROOM = 25, 50
-_INK, _BLUE = "000000", "1F6FB2"
+_INK, _GREY, _BLUE = "000000", "A0A0A0", "1F6FB2"
 
 
 def _widths(sheet: Sheet) -> list[float]:
@@ -79,10 +79,10 @@ class _Document:
         parent.append(OxmlElement(f"w:{tag}", {qn(f"w:{name}"): str(value) for name, value in attributes.items()}))
         return parent[-1]
 
-    def _rules(self, parent: Any, tag: str, *sides: str, size: int = 4) -> None:
+    def _rules(self, parent: Any, tag: str, *sides: str, size: int = 4, color: str = _INK) -> None:
         borders = self._child(parent, tag)
         for side in sides:
-            self._child(borders, side, val="single", sz=size, color=_INK)
+            self._child(borders, side, val="single", sz=size, color=color)
 
     def paragraph(self, text: str, style: str) -> Any:
         paragraph = self.document.add_paragraph(printable(text))
@@ -104,7 +104,7 @@ class _Document:
         self._child(paragraph._p, "hyperlink", anchor=entry.anchor).append(run._r)
 
     def _fill(self, cell: Any, text: str, style: str, role: str, depth: int = 0, *, keep: bool = True) -> None:
-        """The first paragraph with some looks is made by python-docx. The rest copy it, which is far quicker."""
+        """Fills a cell's element. The first paragraph with some looks is made by python-docx, and the rest copy it."""
         tag, key = tag_of(text), (style, role, depth, keep, bool(tag_of(text)))
         if key not in self._samples:
             paragraph = self.paragraph("", style)
@@ -118,26 +118,30 @@ class _Document:
                 run.bold, run.font.size, run.font.color.rgb = True, self._points(7.5), self._blue
             paragraph._p.getparent().remove(paragraph._p)
             self._samples[key] = paragraph._p
-        cell._tc.replace(cell._tc[-1], made := copy.deepcopy(self._samples[key]))
+        cell.replace(cell[-1], made := copy.deepcopy(self._samples[key]))
         texts = [untagged(text).replace(" ", "\u00a0") if isinstance(text, Cell) else text, tag]
         for element, words in zip(made.iter("{*}t"), texts, strict=False):
             element.text = printable(words)
 
+    def _heading_cell(self, cell: Any, text: str, style: str, is_ruled: bool) -> None:
+        self._fill(cell, text, style, "total")
+        self._rules(properties := cell.get_or_add_tcPr(), "tcBorders", *["bottom"] * is_ruled)
+        self._child(properties, "vAlign", val="bottom")
+
     def _head(self, rows: Sequence[Any], sheet: Sheet, styles: Sequence[str]) -> None:
         for row in rows:
             self._child(row._tr.get_or_add_trPr(), "tblHeader")
-        if sheet.spans():
-            cells = rows[0].cells
-            for span, places in [("", range(1)), *sheet.blocks()]:
-                cell = cells[places[0]].merge(cells[places[-1]]) if len(places) > 1 else cells[places[0]]
-                self._fill(cell, span, "Span", "total")
-                self._rules(cell._tc.get_or_add_tcPr(), "tcBorders", *["bottom"] * bool(span))
-                self._child(cell._tc.tcPr, "vAlign", val="bottom")
+        cells = rows[0]._tr.tc_lst
+        for span, places in [("", range(1)), *sheet.blocks()] if sheet.spans() else ():
+            # python-docx's own merge searches the whole row for each cell, and would take most of a book's time.
+            first, *others = (cells[place] for place in places)
+            first.width, first.grid_span = sum(cell.width for cell in (first, *others)), len(places)
+            for cell in others:
+                cell.getparent().remove(cell)
+            self._heading_cell(first, span, "Span", bool(span))
         names = [sheet.corner, *(name for _, name in sheet.columns)]
-        for cell, name, style in zip(rows[-1].cells, names, ["Label", *styles], strict=True):
-            self._fill(cell, name, style, "total")
-            self._rules(cell._tc.get_or_add_tcPr(), "tcBorders", "bottom")
-            self._child(cell._tc.tcPr, "vAlign", val="bottom")
+        for cell, name, style in zip(rows[-1]._tr.tc_lst, names, ["Label", *styles], strict=True):
+            self._heading_cell(cell, name, style, True)
 
     def table(self, sheet: Sheet, label_width: float, keep_with_notes: bool) -> None:
         body, top, widths = sheet.cells(), 1 + bool(sheet.spans()), _widths(sheet)
@@ -150,7 +154,12 @@ class _Document:
             column.width = self._points(width)
         blank = table.add_row()._tr
         self._child(blank.get_or_add_trPr(), "cantSplit")
-        table._tbl.extend(copy.deepcopy(blank) for _ in range(top + len(body) - 1))
+        table._tbl.extend(copy.deepcopy(blank) for _ in range(top - 1))
+        table._tbl.append(blank := copy.deepcopy(blank))
+        for place in sheet.edges():
+            self._rules(blank.tc_lst[place].get_or_add_tcPr(), "tcBorders", "left", size=2, color=_GREY)
+        table._tbl.extend([copy.deepcopy(blank) for _ in body])
+        table._tbl.remove(blank)
         rows = [*table.rows]
         styles = [
             "Figure" if any(isinstance(row[place], Cell) for row in body) else "Label"
@@ -159,7 +168,7 @@ class _Document:
         self._head(rows[:top], sheet, styles)
         for row, line, texts, is_heading in zip(rows[top:], sheet.rows, body, sheet.headings(), strict=True):
             keep = keep_with_notes if row is rows[-1] else is_heading or len(body) <= _SHORT_TABLE
-            first, *cells = row.cells
+            first, *cells = row._tr.tc_lst
             self._fill(first, line.label, "Label", "total" if is_heading else line.role, line.depth, keep=keep)
             for cell, text, style in zip(cells, texts, styles, strict=True):
                 self._fill(cell, text, style, line.role, keep=keep)
@@ -170,7 +179,7 @@ class _Document:
         scale = min(0.75, self.room / picture.width, tallest / picture.height)
         self.paragraph("", "Label").add_run().add_picture(io.BytesIO(picture.png), self._points(scale * picture.width))
 
-    def sheet(self, sheet: Sheet) -> None:
+    def sheet(self, sheet: Sheet, caption: str) -> None:
         if sheet.picture:
             self.picture(sheet.picture)
             return
@@ -181,7 +190,7 @@ class _Document:
         for panel in panels:
             self.table(panel, label, panel is panels[-1] and bool(sheet.notes))
             if panel is not panels[-1]:
-                self.paragraph("", "Note")
+                self.paragraph(f"{caption} (continued)", "Caption")
         for number, note in enumerate(sheet.notes, 1):
             self.paragraph(note, "Note").paragraph_format.keep_with_next = number < len(sheet.notes) or None
 
@@ -204,6 +213,6 @@ def document(book: Book) -> bytes:
             (book.needs_contents and not number) or entry.sheet is None or None
         )
         if entry.sheet is not None:
-            result.sheet(book.chapters[entry.chapter].sheets[entry.sheet])
+            result.sheet(book.chapters[entry.chapter].sheets[entry.sheet], entry.text)
     result.document.save(content := io.BytesIO())
     return content.getvalue()
