@@ -32,36 +32,46 @@ from svypolars.survey.groups import each_group
 from svypolars.survey.survey import Survey
 from svypolars.tables.counts import ROWS, pooled_count, whole
 from svypolars.tables.summary import Kind, Request, SummaryTable
-from svypolars.tables.swept import swept
+from svypolars.tables.swept import MOST_LEVELS, Swept, sweep_into
 from svypolars.tables.testing import p_value_of, shares_test
 from svypolars.tables.words import NO, YES, folded
 from svypolars.variances.estimators import compares_estimates
 
-_FEW_VALUES, _FIRST_ROWS = 9, 200
+_FEW_VALUES, _FIRST_ROWS = 9, 1_000
 
 
-def _kinds(survey: Survey, request: Request) -> tuple[dict[str, Kind], dict[str, pl.Series]]:
-    """Numbers are codes if they are fewer than ten whole ones, or all labelled. Their levels come with the kinds."""
-    columns, kinds, levels = survey.columns, dict(request.kinds), dict[str, pl.Series]()
+def _kinds(
+    survey: Survey, request: Request, names: Sequence[str], engine: Engine
+) -> tuple[dict[str, Kind], dict[str, pl.Series]]:
+    """Some variables' kinds and first levels, by an engine's rows. Numbers are codes if few and whole, or labelled."""
+    columns, kinds = survey.columns, {name: request.kinds.get(name, "categorical") for name in names}
+    wanted = {name: (columns.key(name), columns.present(name)) for name in names if kinds[name] == "categorical"}
+    most = max([MOST_LEVELS, *(len(columns.labels._of(name).words) for name in wanted)])
+    levels = dict(
+        zip(wanted, engine.levels([*wanted.values()], survey.domain, most + 1) if wanted else (), strict=True)
+    )
+    for name in (name for name in wanted if name not in request.kinds and not columns.is_categorical(name)):
+        columns.number(name)
+        words, values = columns.labels._of(name).words, levels[name].to_list()
+        are_few = len(values) <= _FEW_VALUES and all(value % 1 == 0 for value in values)
+        if not (are_few or (words and all(level_label(value) in words for value in values))):
+            kinds[name] = "mean"
+    return kinds, levels
 
-    def look(engine: Engine) -> None:
-        if not (names := [name for name in request.names if name not in kinds and not columns.is_categorical(name)]):
-            return
-        most = max(_FEW_VALUES, *(len(columns.labels._of(name).words) for name in names))
-        for name in names:
-            columns.number(name)
-        wanted = [(columns.key(name), columns.present(name)) for name in names]
-        for name, values in zip(names, engine.levels(wanted, survey.domain, most + 1), strict=True):
-            levels[name], words, seen = values, columns.labels._of(name).words, values.to_list()
-            are_few = len(seen) <= _FEW_VALUES and all(value % 1 == 0 for value in seen)
-            if not (are_few or (words and all(level_label(value) in words for value in seen))):
-                kinds[name] = "mean"
 
-    # The first rows settle most numbers, and spare a search of all their distinct values.
-    if not survey.copies:
-        look(survey.engine.head(_FIRST_ROWS))
-    look(survey.engine)
-    return {name: kinds.get(name, "categorical") for name in request.names}, levels
+def _settled(survey: Survey, request: Request) -> tuple[dict[str, Kind], Swept]:
+    """Each variable's kind, and what sweeps can give.
+
+    The first rows mostly show all the levels, which a sweep then confirms. Only the other variables are searched.
+    """
+    quick, first = Swept(), survey.engine if survey.copies else survey.engine.head(_FIRST_ROWS)
+    kinds, guessed = _kinds(survey, request, request.names, first)
+    sweep_into(quick, survey, request, kinds, guessed)
+    unsure = [name for name, kind in kinds.items() if kind == "categorical" and name not in quick.names]
+    later, levels = _kinds(survey, request, [] if survey.copies else unsure, survey.engine)
+    changed = {name: kind for name, kind in later.items() if len(levels[name]) > len(guessed[name])}
+    sweep_into(quick, survey, request, changed, levels)
+    return kinds | later, quick
 
 
 def _statistics(name: str, kind: Kind, interval: ProportionInterval) -> list[Statistic]:
@@ -147,11 +157,11 @@ def _single_rows(survey: Survey, table: pl.DataFrame, request: Request, kinds: M
 
 
 def _numbers(
-    survey: Survey, request: Request, kinds: Mapping[str, Kind], levels: Mapping[str, pl.Series]
+    survey: Survey, request: Request, kinds: Mapping[str, Kind], quick: Swept
 ) -> tuple[list[pl.Series], pl.DataFrame]:
     """The group columns, and the rest: first the overall rows, and then those of the groups of `by`."""
     by, titles, groups = request.by, request.titles, survey.sample.groups
-    quick, surveys = swept(survey, request, kinds, levels), [survey, *([survey.by((*groups, by))] if by else [])]
+    surveys = [survey, *([survey.by((*groups, by))] if by else [])]
     rest, keys, tables = {name: kind for name, kind in kinds.items() if name not in quick.names}, [], []
     places = {title: place for place, title in enumerate(map(titles.__getitem__, kinds))}
     for level, each in enumerate(surveys):
@@ -200,8 +210,8 @@ def summary_table(survey: Survey, request: Request) -> SummaryTable:
     titles = {name: given.get(name, columns.title(name)) for name in request.names}
     if len(set(titles.values())) < len(titles):
         raise SurveyError(f"Each variable needs a title of its own, but they are {listing(titles.values())}.")
-    request, (kinds, levels) = replace(request, titles=titles), _kinds(survey, request)
-    keys, table = _numbers(survey, request, kinds, levels)
+    kinds, quick = _settled(survey, request := replace(request, titles=titles))
+    keys, table = _numbers(survey, request, kinds, quick)
     single = _single_rows(survey, table, request, kinds)
     if request.missing == "share":
         table = table.with_columns(missing_share=pl.col("missing") / (pl.col("missing") + pl.col("n")))

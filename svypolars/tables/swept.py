@@ -27,7 +27,7 @@ from svypolars.survey.survey import Survey
 from svypolars.tables.summary import Kind, Request
 from svypolars.variances.certainty import hides_units
 
-_MOST_LEVELS = 200
+MOST_LEVELS = 200
 _NUMBERS = ("estimate", "std_error", "conf_low", "conf_high")
 # A covariance of this size is found from the variances of about 800 sums.
 _MOST_CONSTRAINTS = 40
@@ -153,6 +153,8 @@ def _sweep(survey: Survey, request: Request, variables: Sequence[_Variable], gro
     domains = np.vstack([np.ones(groups.size), *([np.eye(groups.size)] if request.by else [])])
     counts, numeric = sweep.counts(domains), np.flatnonzero(~features.is_share)
     is_sound = np.asarray((counts.varies & (counts.df > 0)).all(axis=0))
+    in_levels = np.add.reduceat(sweep.rows.sum(axis=0)[features.counted], starts[:-1])
+    is_sound[starts[:-1]] &= in_levels == counts.n[0, starts[:-1]]
     sound = [variable if is_sound[start] else None for variable, start in zip(variables, starts, strict=False)]
     with np.errstate(all="ignore"):
         tests = [test for test in _tests(sweep, sound, starts, counts) if len(test.matrix)] if groups.size > 1 else []
@@ -186,30 +188,21 @@ def _sweep(survey: Survey, request: Request, variables: Sequence[_Variable], gro
             into.p_values[test.name] = _p_value(test, variances)
 
 
-def swept(survey: Survey, request: Request, kinds: Mapping[str, Kind], known: Mapping[str, pl.Series]) -> Swept:
-    """`known` has the levels of some categorical variables."""
-    columns = survey.columns
-    if not can_sweep(survey) or survey.sample.groups or request.reliability:
-        return Swept()
-    names = [name for name, kind in kinds.items() if kind == "categorical" and name not in known]
-    wanted = [(columns.key(name), columns.present(name)) for name in names]
-    levels = {
-        **known,
-        **dict(zip(names, survey.engine.levels(wanted, survey.domain, _MOST_LEVELS + 1) if names else (), strict=True)),
-    }
-    variables = []
+def sweep_into(
+    into: Swept, survey: Survey, request: Request, kinds: Mapping[str, Kind], levels: Mapping[str, pl.Series]
+) -> None:
+    """Adds the variables that can be served. A categorical one is not if it has more than these `levels`."""
+    if not (kinds and can_sweep(survey)) or survey.sample.groups or request.reliability:
+        return
+    columns, variables = survey.columns, []
     for name, kind in kinds.items():
         if kind == "mean":
             variables.append(_Variable(name, [Item(columns.number(name))], [None]))
-        elif kind == "categorical" and 0 < len(levels[name]) <= _MOST_LEVELS:
+        elif kind == "categorical" and 0 < len(levels[name]) <= MOST_LEVELS:
             source, codes = coded(columns, name, levels[name])
-            variables.append(
-                _Variable(name, [Item(source, (code,)) for code in codes], [*map(level_label, levels[name])])
-            )
+            items = [Item(source, (code,)) for code in codes]
+            variables.append(_Variable(name, items, [*map(level_label, levels[name])]))
     groups = survey.by([request.by]).group_table() if request.by else KeyTable()
-    result = Swept(groups=[pl.DataFrame(), groups.frame])
-    for run in (
-        runs_of(survey, [len(each.items) for each in variables], groups.size) if groups.size <= _MOST_LEVELS else ()
-    ):
-        _sweep(survey, request, variables[run.start : run.stop], groups, result)
-    return result
+    into.groups, sizes = [pl.DataFrame(), groups.frame], [len(variable.items) for variable in variables]
+    for run in runs_of(survey, sizes, groups.size) if groups.size <= MOST_LEVELS else ():
+        _sweep(survey, request, variables[run.start : run.stop], groups, into)

@@ -7,7 +7,7 @@ import pytest
 import svypolars as sv
 from svypolars.engines.base import tracing
 from svypolars.tables import swept
-from tests.samples import close, design, same
+from tests.samples import close, clustered, design, same
 from tests.tables.test_banners import DESIGNS, NUMBERS, lines_of, rows  # noqa: F401
 
 LABELS = {
@@ -48,6 +48,17 @@ def test_more_variables_take_no_more_passes(on, people):
             d.summary_table(variables, by="g")
         counts.append(len(queries))
     assert counts[1] <= counts[0]
+
+
+def test_levels_and_kinds_that_the_first_rows_hide_are_found(on):
+    late = pl.int_range(pl.len()) >= 1_200
+    many = clustered(size=80).with_columns(c=pl.int_range(1_600) % 2, h=pl.int_range(1_600) % 5)
+    many = many.with_columns(
+        k=pl.col("k") + 2 * late, g=pl.when(late).then(pl.lit("z")).otherwise("g"), m=pl.col("b") + late * pl.col("x")
+    )
+    d = design(on(many))
+    wanted = d.agg(sv.proportion("k", "g"), sv.mean("m"), sv.std("m"))
+    same(d.summary_table(["k", "g", "m"]).tidy().select(wanted.columns), wanted)
 
 
 def test_standardized_differences(people):
