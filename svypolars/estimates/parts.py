@@ -69,8 +69,9 @@ def joint_vector(parts: Sequence[Part], joint: bool) -> Estimated:
 def domain_freedom(survey: Survey, parts: Sequence[Part]) -> Freedom:
     """What gives a combination of the parts' rows the degrees of freedom of their domains, from one pass."""
     ones, layout = np.ones(sum(len(part.group) for part in parts)), survey.layout
+    most = (survey.replicates or survey.weights).most_df
     if survey.sample.df is not None:
-        return Freedom(Least(ones * survey.sample.df), ones)
+        return Freedom(Least(ones * min(survey.sample.df, most)), ones)
     conditions = [*dict.fromkeys(member for part in parts for member in part.members)]
     counts = {member: COUNT if member == TRUE else sum_of(when(member, 1.0)) for member in conditions}
     # Where rows are the units, the classes must tell which conditions the very same rows meet.
@@ -93,7 +94,5 @@ def domain_freedom(survey: Survey, parts: Sequence[Part]) -> Freedom:
 
     cell = layout.cells.positions([labels[key] for key in layout.cells.keys], classes.size)
     psu = None if layout.first.of_rows else layout.psu_of_cell[cell]
-    occupied = Occupied(
-        sparse.vstack([*map(inside, parts)], format="csr"), psu, survey.counted_strata[cell], classes[COUNT]
-    )
-    return Freedom(occupied, ones)
+    marks = sparse.vstack([*map(inside, parts)], format="csr")
+    return Freedom(Occupied(marks, psu, survey.counted_strata[cell], classes[COUNT], most), ones)

@@ -60,6 +60,8 @@ class Occupied:
     psu: Array | None
     stratum: Array
     rows: Array
+    most: float = np.inf
+    """The limit that an outside sample sets."""
     corrects: ClassVar[bool] = False
 
     def corrected(self, matrix: Array, vcov: Array) -> tuple[Array, Array]:
@@ -72,4 +74,5 @@ class Occupied:
             units = sparse.csr_array((np.ones(len(unit)), unit, places), shape=(len(unit), unit.max(initial=0) + 1))
             return (reached @ units > 0).sum(axis=1)
 
-        return vcov, (reached @ self.rows if self.psu is None else distinct(self.psu)) - 1.0 * distinct(self.stratum)
+        psus = reached @ self.rows if self.psu is None else distinct(self.psu)
+        return vcov, np.minimum(psus - 1.0 * distinct(self.stratum), self.most)
