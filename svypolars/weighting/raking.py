@@ -25,6 +25,7 @@ from svypolars.weighting.steps import Summed, Tangent, Target
 from svypolars.weighting.totals import Label, Margin, described, labels_of
 
 Missing = Literal["fail", "keep"]
+_LACKING = {None, "nan"}
 _TOLERANCE = 1e-11
 _ROUNDING = 1e-14
 _MOST_SWEEPS = 5_000
@@ -149,11 +150,11 @@ class _RakingStep(CellStep):
         labels, member = self._labelled(engine, margin.columns)
         kept: dict[Label, float] = {}
         for place, label in enumerate(labels):
-            if request.missing == "keep" and label not in totals and None in label[depth:]:
+            if request.missing == "keep" and label not in totals and _LACKING & {*label[depth:]}:
                 labels[place] = label[:depth] + (None,) * (len(label) - depth)
                 kept[labels[place]] = 0.0
         if unknown := [label for label in labels if label not in totals and label not in kept]:
-            has_nulls = request.title == "raking" and any(None in label[depth:] for label in unknown)
+            has_nulls = request.title == "raking" and any(_LACKING & {*label[depth:]} for label in unknown)
             raise SurveyError(
                 f"The sample has rows with {listing(described(margin.columns, unknown), quoted=False)}, for which "
                 "there is no total. Add the totals, or recode or filter those rows."

@@ -39,11 +39,8 @@ class Margin:
 
 
 def label_of(values: Iterable[object]) -> Label:
-    """A class's values as text. A NaN is a null."""
-    return tuple(
-        None if value is None or (isinstance(value, float) and math.isnan(value)) else level_label(value)
-        for value in values
-    )
+    """A class's values as text."""
+    return tuple(None if value is None else level_label(value) for value in values)
 
 
 def labels_of(frame: pl.DataFrame) -> list[Label]:
