@@ -70,6 +70,10 @@ METHODS = {
         .tidy()
     ),
     "refits": lambda data: replicated(data).glm("y ~ x").tidy(),
+    "banner": lambda data: (
+        design(data, psu=None).poststratify("k", {1: 5, 2: 6}).banner(["g", sv.mean("y")], by="b", letters=0.4).tidy()
+    ),
+    "table 1": lambda data: design(data).summary_table(["y", "g"], by="k").tidy(),
     "table test": lambda data: design(data).independence_test("g", "k").tidy(),
     "likelihood": lambda data: design(data).weighted_ml("b ~ x").tidy(),
     "random intercept": lambda data: (

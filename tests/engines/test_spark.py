@@ -68,7 +68,7 @@ def configured(session, settings):
 # These ask Spark for no kind of pass that the others do not.
 ALIKE = {"superpopulation", "poststratified jackknife", "order", "order on replicates", "margins", "refits"}
 ALIKE |= {"table test", "likelihood", "semiparametric", "imputations", "second phase", "drawn PSUs", "ordinal"}
-ALIKE |= {"multinomial", "own equations", "survival", "subgroups", "lack of fit", "counts"}
+ALIKE |= {"multinomial", "own equations", "survival", "subgroups", "lack of fit", "counts", "table 1"}
 
 
 @pytest.mark.parametrize("name", [pytest.param(name, marks=long_if(name in ALIKE)) for name in METHODS])
