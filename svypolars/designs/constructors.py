@@ -30,7 +30,7 @@ SuppliedMethod = Literal["brr", "fay", "jk1", "jk2", "jkn", "sdr", "bootstrap", 
 
 def _sample(data: Any, structure: Structure, df: float | None) -> Sample:
     declared = df if df is None or extended(df, "df") == math.inf else positive(df, "df")
-    sample = Sample(engine := engine_for(data), structure, df=declared, coded=engine.coded)
+    sample = Sample(engine := engine_for(data), structure, df=declared, coded=engine.coded, may_copy=engine.may_copy)
     columns = sample.columns
     if reserved := [name for name in columns.types if name.startswith(HIDDEN)]:
         raise SurveyError(f"Column names that start with {HIDDEN!r} are reserved: rename {listing(reserved)}.")
@@ -217,7 +217,8 @@ def preset_design(data: Any, survey: Preset, **overrides: Any) -> Design:
         sv.preset_design(sv.scan("data/nhanes.csv"), "nhanes").mean("HI_CHOL")
     """
     key = one_of(survey.lower() if isinstance(survey, str) else survey, PRESETS, "survey")
-    pattern, (engine, arguments) = PLAUSIBLE_VALUES.get(key), applied(key, engine_for(data), overrides)
+    pattern, (engine, arguments) = PLAUSIBLE_VALUES.get(key), applied(key, source := engine_for(data), overrides)
+    engine.may_copy = source.may_copy
     make: Any = replicate_design if "replicates" in PRESETS[key] else design
     built = Design(informed(key, make(engine, **arguments)._sample, overrides))
     built = built.to_replicates("jackknife", center="estimate") if key in ZONED else built

@@ -158,6 +158,8 @@ class Engine(ABC):
     columns: Columns
     coded: frozenset[str] = frozenset()
     """See `Columns`."""
+    may_copy = False
+    """Whether the rows are to be copied into memory for a Polars expression, which the engine would refuse."""
     in_memory = False
     """Whether the rows are held here, and so can neither change nor outgrow memory."""
     in_database = False

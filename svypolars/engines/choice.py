@@ -30,7 +30,9 @@ def engine_for(data: Any, *, may_be_large: bool = True) -> Engine:
     if ("ibis", "Table") in kinds:
         from svypolars.engines.ibis_tables import native_table
 
-        return engine_for(native_table(data, may_be_large))
+        native = engine_for(native_table(data, may_be_large))
+        native.may_copy = native.in_database
+        return native
     if any(name == "DuckDBPyRelation" for _, name in kinds):
         from svypolars.engines.sql.duckdb import DuckDBEngine
 

@@ -9,8 +9,9 @@ from typing import Any, Protocol
 import polars as pl
 
 from svypolars.engines.base import Engine
+from svypolars.engines.polars.engine import PolarsEngine
 from svypolars.engines.spread import RowSpread
-from svypolars.errors import SurveyError, listing
+from svypolars.errors import SurveyError, listing, warn
 from svypolars.expressions.columns import HIDDEN, Columns, RowExpression, Sql
 from svypolars.expressions.tree import TRUE, Expr, all_of, compare
 from svypolars.imputations.imputed import Imputed
@@ -149,6 +150,8 @@ class Sample:
     titles: Mapping[str, str] = field(default_factory=dict)
     coded: frozenset[str] = frozenset()
     labels: Labels = NO_LABELS
+    may_copy: bool = False
+    """See `Engine`."""
     solved: dict[str, Any] = field(default_factory=dict)
     """Layout and weights that were worked out for rows held in memory, shared by samples that differ in neither."""
 
@@ -226,7 +229,20 @@ class Sample:
             raise SurveyError(f"Expected a column name, a Polars expression or sv.sql(...), not {value!r}.")
         if value.meta.is_column_selection():
             return {name: Expr("column", value=name) for name in self.select(value)}
-        return {**self.engine.expand(value)}
+        engine = PolarsEngine(pl.LazyFrame(schema=self.columns.types)) if self.may_copy else self.engine
+        return {**engine.expand(value)}
+
+    def _added(self, named: Mapping[str, pl.Expr | Sql | Expr], **changes: Any) -> Sample:
+        if not (self.may_copy and any(isinstance(value, pl.Expr) for value in named.values())):
+            return replace(self, engine=self.engine.with_columns(named), **changes)
+        warn(
+            f"The rows of this Ibis table are copied out of {self.engine.name}, which cannot run a Polars expression. "
+            "To leave them there, write it as sv.sql(...).",
+            "rows_copied",
+        )
+        rows = PolarsEngine((self.engine.inner if isinstance(self.engine, Imputed) else self.engine).collect())
+        engine = replace(self.engine, inner=rows) if isinstance(self.engine, Imputed) else rows
+        return self.reweighted(engine=engine.with_columns(named), may_copy=False, **changes)
 
     def select(self, selector: pl.Expr) -> list[str]:
         """The user's columns that a selector picks, on any engine."""
@@ -254,7 +270,7 @@ class Sample:
                 else:
                     names.append(f"{HIDDEN}{len(titles)}")
                     added[names[-1]], titles[names[-1]] = output, title
-        return (replace(self, engine=self.engine.with_columns(added), titles=titles) if added else self), names
+        return (self._added(added, titles=titles) if added else self), names
 
     def restricted(self, conditions: Iterable[Expr]) -> Sample:
         """The same design with a narrower domain, stored in hidden columns that later changes cannot move."""
@@ -276,7 +292,7 @@ class Sample:
         if not named:
             return self
         labels = self.labels._following({name: _copied(value) for name, value in named.items()})
-        return replace(self, engine=self.engine.with_columns(named), coded=self.coded - named.keys(), labels=labels)
+        return self._added(named, coded=self.coded - named.keys(), labels=labels)
 
 
 def _copied(value: pl.Expr | Sql | Expr) -> str | None:

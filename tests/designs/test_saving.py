@@ -84,8 +84,8 @@ def test_labels_levels_and_clashing_names_are_kept_and_it_can_be_saved_again(tmp
 
 
 def test_every_part_of_a_sample_is_saved():
-    written = {"engine", "structure", "replicates", "domain", "adjustments", "standard", "coded", "labels", "solved"}
-    assert {item.name for item in fields(Sample)} == written | {*PLAIN_FIELDS}
+    written = {"engine", "structure", "replicates", "domain", "adjustments", "standard", "coded", "labels"}
+    assert {item.name for item in fields(Sample)} - {"solved", "may_copy"} == written | {*PLAIN_FIELDS}
 
 
 def test_a_file_of_format_version_1_opens_whole():

@@ -31,6 +31,16 @@ def test_in_memory():
     check_on("DuckDB", ibis.memtable(ROWS.to_arrow()))
 
 
+def test_a_polars_expression_still_works_by_copying_the_rows():
+    def mean(data):
+        d = design(data).filter(sv.sql("z > -1")).with_imputations(u=["x", "v"])
+        return d.with_columns(pl.col("y") * 2).mean(pl.col("y") + pl.col("u"))
+
+    with pytest.warns(sv.SurveyWarning, match="copied out of DuckDB") as said:
+        same(mean(ibis.memtable(ROWS.to_arrow())), mean(ROWS))
+    assert len(said) == 1
+
+
 def test_on_polars():
     check_on("Polars", ibis.polars.connect().create_table("rows", ROWS))
 
