@@ -14,7 +14,8 @@ from svypolars.inference.intervals import ProportionInterval
 from svypolars.limits import Confidence, confidence_level
 from svypolars.survey.resolve import resolve
 from svypolars.tables.characteristics import summary_table
-from svypolars.tables.crosstab import CrossCounts, CrossTab, Normalize, crosstab
+from svypolars.tables.cross_counts import CrossCounts
+from svypolars.tables.crosstab import CrossTab, Normalize, crosstab
 from svypolars.tables.subtotals import with_subtotals
 from svypolars.tables.summary import Kind, Missing, Request, Show, SummaryTable
 
