@@ -45,9 +45,9 @@ def about_analysis(job: Job, name: str, message: str) -> str:
 
 
 def _sheets(name: str, outcome: AnalysisResult) -> Sequence[Sheet]:
-    notes = (outcome.heading or "").splitlines()
+    notes, confidence = (outcome.heading or "").splitlines(), outcome.metadata["analysis"].get("confidence", 0.95)
     return outcome.sheets or [
-        replace(sheet, title=name, notes=[*notes, *sheet.notes]) for sheet in sheets_of(outcome.table)
+        replace(sheet, title=name, notes=[*notes, *sheet.notes]) for sheet in sheets_of(outcome.table, confidence)
     ]
 
 

@@ -54,8 +54,8 @@ def _is_chart(item: object) -> bool:
     return type(item).__module__.startswith("altair.") and hasattr(item, "save")
 
 
-def sheets_of(result: Savable) -> Sequence[Sheet]:
-    """Any result or frame, as it would be published."""
+def sheets_of(result: Savable, confidence: float | None = None) -> Sequence[Sheet]:
+    """Any result or frame, as it would be published. A frame cannot say its intervals' `confidence` itself."""
     if _is_chart(result):
         return [Sheet("", "", [], [], picture=_picture(result))]
     if isinstance(result, Fit | GroupedFit):
@@ -66,7 +66,7 @@ def sheets_of(result: Savable) -> Sequence[Sheet]:
         words = {column.name: result._labels.question(column.name) for column in result._groups.columns}
         return [estimates_sheet(result._title.rstrip(","), frame, Look(confidence=result._confidence), words)]
     if isinstance(result, pl.DataFrame) and holds_estimates(result):
-        return [estimates_sheet("Estimates", result, Look(confidence=None))]
+        return [estimates_sheet("Estimates", result, Look(confidence=confidence))]
     if isinstance(result, Result):
         # What it prints, without the hints about its methods.
         parts = result._parts()

@@ -156,6 +156,9 @@ def test_a_job_writes_the_same_book(people, tables, tmp_path, capfd):
     assert not capfd.readouterr().out
     sv.save_tables({name: tables[name] for name in ("Shares", "Model")}, tmp_path / "book.html", title="Report")
     assert (tmp_path / "job.html").read_bytes() == (tmp_path / "book.html").read_bytes()
+    (tmp_path / "job.toml").write_text(job + 'analyses.mean = {method = "estimate", mean = "y", confidence = 0.9}')
+    assert main(["run", str(tmp_path / "job.toml")]) == 0
+    assert "Mean (90% CI)" in (tmp_path / "job.html").read_text(encoding="utf-8")
     (tmp_path / "job.toml").write_text(job + 'analyses.more = {method = "describe", output = "job.html"}')
     assert main(["run", str(tmp_path / "job.toml")]) != 0
     assert "also the output of 'more'" in capfd.readouterr().err
