@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
@@ -14,6 +15,7 @@ import numpy as np
 import polars as pl
 
 from svypolars.engines.folds import Batch, Fold, order_among, sorted_by, whole_clusters
+from svypolars.engines.piles import Piles
 from svypolars.errors import SurveyError, changed_data
 from svypolars.expressions.coding import Factor
 from svypolars.expressions.columns import Columns, Sql
@@ -326,6 +328,7 @@ class Rows:
         self._kept: list[Batch] | None = None
         self._kept_inputs: frozenset[Expr] = frozenset()
         self._sorted_by: Expr | None = None
+        self._piles: Piles | None = None
         self._count: int | None = None
         self._bar = Bar()
 
@@ -392,6 +395,12 @@ class Rows:
         self._kept = self._sorted_by = None
         kept: list[Batch] = []
         size, is_held = 0, self._engine.holds([*inputs, self._where])
+        if fold.cluster and not is_held and (whole := 8 * (self._engine.height or 0) * len(inputs)) > 2 * KEPT_BYTES:
+            if not (self._piles and {*inputs} <= {*self._piles.values}):
+                batches = functools.partial(self._engine.batches, fold.purpose, where=self._where)
+                self._piles = Piles(batches, inputs, fold.cluster, whole)
+            yield from self._piles
+            return
         for batch in whole_clusters(self._engine.batches(fold.purpose, inputs, self._where), fold.cluster):
             size += 0 if is_held else 8 * batch.size * len(inputs)
             if size <= KEPT_BYTES:
