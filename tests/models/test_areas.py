@@ -58,6 +58,12 @@ def test_estimates_and_errors_follow_from_the_restricted_likelihood():
     assert table["name"].equals(AREAS["name"])
 
 
+def test_blocks_of_areas_give_the_same_fit(monkeypatch):
+    usual = fit().predict()
+    monkeypatch.setattr("svypolars.models.areas.model._BLOCK", 13)
+    same(fit().predict(), usual)
+
+
 def test_units_and_offsets_change_nothing():
     usual = fit().predict()
     moved = fit(AREAS.with_columns(y=pl.col("y") * 1e-6 + 1, se=pl.col("se") * 1e-6, x=pl.col("x") * 1e6 + 1e9))

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from svypolars.inference.arrays import Array
+from svypolars.inference.arrays import Array, triangle
 
-_GRID = 25
+_GRID, _BLOCK = 25, 2_000
 _LEAST_DF = 2.0
 
 
@@ -29,13 +29,15 @@ class Regressed:
 
     @classmethod
     def at(cls, between: float, x: Array, y: Array, sampling: Array) -> Regressed:
-        """The fit, by one QR decomposition."""
-        precisions = 1 / (between + sampling)
-        axes, triangle = np.linalg.qr(x * np.sqrt(precisions)[:, None])
-        root = linalg.solve_triangular(triangle, np.eye(len(triangle)))
-        beta = root @ (axes.T @ (y * np.sqrt(precisions)))
-        squares, leverages = precisions * np.square(y - x @ beta), np.vecdot(axes, axes)
-        value = (np.log(precisions) - squares).sum() / 2 - np.log(np.abs(np.diag(triangle))).sum()
+        """The fit, by a QR decomposition of a block of areas at a time, which stays in the cache."""
+        precisions, size = 1 / (between + sampling), x.shape[1]
+        blocks = [slice(start, start + _BLOCK) for start in range(0, len(y), _BLOCK)]
+        parts = (np.column_stack([x[rows], y[rows]]) * np.sqrt(precisions[rows, None]) for rows in blocks)
+        reduced = triangle(np.vstack([*map(triangle, parts)]))[:size]
+        root = linalg.solve_triangular(reduced[:, :size], np.eye(size))
+        squares = precisions * np.square(y - x @ (beta := root @ reduced[:, size]))
+        leverages = precisions * np.concatenate([np.vecdot(axes := x[rows] @ root, axes) for rows in blocks])
+        value = (np.log(precisions) - squares).sum() / 2 - np.log(np.abs(np.diag(reduced))).sum()
         return cls(between, beta, root, float(value), float(precisions @ (squares - 1 + leverages) / 2))
 
 
