@@ -35,11 +35,14 @@ class Density(NamedTuple):
 
 
 def _logit(y: Array, eta: Array) -> Density:
-    against = 1 - 2 * y
-    odds = np.exp(np.minimum(against * eta, 700))
-    chance = np.reciprocal(odds + 1)
-    odds *= chance
-    return Density(np.log(chance), -against * odds, odds * chance)
+    """In place, since new arrays would take as long as the arithmetic."""
+    odds = (1 - 2 * y) * eta
+    np.exp(np.minimum(odds, 700, out=odds), out=odds)
+    chance = odds + 1
+    odds *= np.reciprocal(chance, out=chance)
+    bend = odds * chance
+    odds *= 2 * y - 1
+    return Density(np.log(chance, out=chance), odds, bend)
 
 
 def _probit(y: Array, eta: Array) -> Density:
