@@ -7,6 +7,9 @@ from tests.samples import clustered, design, replicated, with_replicates
 
 ROWS = with_replicates(clustered(strata=6), count=4).with_columns(
     lasted=pl.duration(hours=pl.col("m") * 12),
+    cluster_weight=pl.col("h") + 1,
+    cluster_1=pl.col("w") * (0.8 + 0.4 * (pl.col("h") % 2)),
+    cluster_2=pl.col("w") * (0.8 + 0.2 * (pl.col("h") % 3)),
     y=pl.when(pl.col("v") < 1.8).then("y"),
     g=pl.col("g").replace("c", "it's {c} \\ $"),
 )
@@ -76,6 +79,11 @@ METHODS = {
     "table 1": lambda data: design(data).summary_table(["y", "g"], by="k").tidy(),
     "table test": lambda data: design(data).independence_test("g", "k").tidy(),
     "likelihood": lambda data: design(data).weighted_ml("b ~ x").tidy(),
+    "two levels": lambda data: (
+        replicated(data, replicates=["cluster_1", "cluster_2"])
+        .mixed("y ~ z + (1 | h)", cluster_weights="cluster_weight")
+        .random_effects()
+    ),
     "random intercept": lambda data: (
         design(data, weights=None, population=5)
         .weighted_ml("y ~ z", family="gaussian", dependence=sv.RandomIntercept())

@@ -1,6 +1,6 @@
 """Coverage and squared error of small-area estimates, from a survey's own grouped estimates.
 
-python -m tests.studies.areas [--runs 300]
+python -m tests.studies.areas [--runs 60]
 """
 
 import argparse
@@ -65,7 +65,7 @@ def summary(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=300)
+    parser.add_argument("--runs", type=int, default=60)
     table = summary(in_parallel(one_run, range(parser.parse_args().runs)))
     print(markdown(table.with_columns(percent(pl.col("^coverage.*$")))))
 

@@ -1,10 +1,11 @@
 """Bias and coverage of two-level fits, when clusters and rows are both drawn with chances that follow their errors.
 
-python -m tests.studies.two_levels [--runs 600]
+python -m tests.studies.two_levels [--bias-runs 40] [--coverage-runs 300]
 """
 
 import argparse
 import warnings
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -60,10 +61,14 @@ def summary(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=600)
-    table = summary(in_parallel(one_run, range(parser.parse_args().runs)))
-    cell = pl.format("{}, {}", pl.col("error").round(3) + 0.0, percent(pl.col("covers")))
-    print(markdown(table.with_columns(cell=cell).pivot("term", index=["model", "scaling"], values="cell")))
+    parser.add_argument("--bias-runs", type=int, default=40)
+    parser.add_argument("--coverage-runs", type=int, default=300)
+    args = parser.parse_args()
+    bias = summary(in_parallel(one_run, range(args.bias_runs))).with_columns(pl.col("error").round(2) + 0.0)
+    print(markdown(bias.pivot("term", index=["model", "scaling"], values="error")), flush=True)
+    by_default = partial(one_run, settings=dict([*SETTINGS.items()][1:]), scalings=["size"])
+    coverage = summary(in_parallel(by_default, range(args.coverage_runs))).with_columns(percent(pl.col("covers")))
+    print(markdown(coverage.pivot("term", index="model", values="covers")))
 
 
 if __name__ == "__main__":
