@@ -1,6 +1,6 @@
 """Bias and coverage of two-level fits, when clusters and rows are both drawn with chances that follow their errors.
 
-python -m tests.studies.two_levels [--bias-runs 40] [--coverage-runs 300]
+python -m tests.studies.two_levels [--bias-runs 40] [--coverage-runs 600]
 """
 
 import argparse
@@ -62,7 +62,7 @@ def summary(runs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--bias-runs", type=int, default=40)
-    parser.add_argument("--coverage-runs", type=int, default=300)
+    parser.add_argument("--coverage-runs", type=int, default=600)
     args = parser.parse_args()
     bias = summary(in_parallel(one_run, range(args.bias_runs))).with_columns(pl.col("error").round(2) + 0.0)
     print(markdown(bias.pivot("term", index=["model", "scaling"], values="error")), flush=True)
