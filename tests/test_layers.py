@@ -9,6 +9,7 @@ from tests.samples import ROOT
 
 PACKAGE = ROOT / "svypolars"
 LAYOUT = ("tables.cells", "tables.sheet", "tables.report", "tables.formats", "tables.writers")
+LAYOUT += ("tables.statistics", "tables.words")
 """These know nothing of surveys, so a fit may lay out a table with them."""
 
 

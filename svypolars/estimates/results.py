@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -34,6 +35,10 @@ from svypolars.inference.results import Part, Result, table
 from svypolars.inference.vector import Estimated
 from svypolars.labels import LABEL, NO_LABELS, Labels
 from svypolars.limits import finite, whole
+from svypolars.tables.formats import format_of, formatted, write_file
+from svypolars.tables.sheet import Sheet
+from svypolars.tables.statistics import Look, estimates_sheet, holds_estimates, plain_sheet
+from svypolars.tables.writers.great import great_table
 
 Gradients = Callable[[Estimated], tuple[Array | None, Array]]
 """From a vector to a function's values, unless it is linear, and its gradients."""
@@ -92,6 +97,33 @@ class Estimates(Result):
             d.estimate(sv.mean("y")).tidy()
         """
         return self._groups.beside(self._worded).clone()
+
+    def _sheet(self) -> Sheet:
+        if not holds_estimates(frame := self.tidy()):
+            title, shown, *notes = self._parts()
+            assert isinstance(shown, pl.DataFrame)
+            return plain_sheet(str(title), shown, [*map(str, notes)])
+        words = {column.name: self._labels.question(column.name) for column in self._groups.columns}
+        return estimates_sheet(self._title.rstrip(","), frame, Look(confidence=self._confidence), words)
+
+    def to_table(self) -> Any:
+        """The formatted table, as a Great Tables object that can be styled further. It needs the extra `tables`.
+
+        Example:
+            d.group_by("g").estimate(sv.mean("y")).to_table().as_raw_html()
+        """
+        return great_table(self._sheet())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the formatted table. All formats but HTML need the extra `tables`.
+
+        Args:
+            path: A name that ends in .html, .docx, .tex or .xlsx. A workbook has `tidy` on a second sheet.
+
+        Example:
+            d.group_by("g").estimate(sv.mean("y")).save("table.html")
+        """
+        write_file(path, formatted(format_of(path), [self._sheet()], self.tidy()))
 
     @property
     def vcov(self) -> Array:

@@ -19,7 +19,7 @@ from svypolars.tables.formats import WRITERS, format_of, write_file
 from svypolars.tables.regression import regression_table
 from svypolars.tables.report import Report
 from svypolars.tables.sheet import Picture, Sheet
-from svypolars.tables.statistics import Look, estimates_sheet, holds_estimates
+from svypolars.tables.statistics import Look, estimates_sheet, holds_estimates, plain_sheet
 from svypolars.tables.writers.book import Book, Chapter
 
 _SHARPNESS = 3
@@ -32,14 +32,6 @@ class Chart(Protocol):
 
 
 Savable = Result | pl.DataFrame | Chart
-
-
-def _plain(title: str, frame: pl.DataFrame, notes: Sequence[str]) -> Sheet:
-    """Every column, without the numbers of any estimate that is suppressed."""
-    if "reliability" in frame.columns and frame["reliability"].dtype == pl.String:
-        hidden = (name for name in ("estimate", "std_error", "conf_low", "conf_high") if name in frame.columns)
-        frame = frame.with_columns(pl.when(pl.col("reliability").ne_missing("suppress")).then(name) for name in hidden)
-    return Sheet.of_frame(title, frame, notes=notes)
 
 
 def _picture(chart: Any) -> Picture:
@@ -62,9 +54,8 @@ def sheets_of(result: Savable, confidence: float | None = None) -> Sequence[Shee
         result = regression_table(result)
     if isinstance(result, Report):
         return result._sheets()
-    if isinstance(result, Estimates) and holds_estimates(frame := result.tidy()):
-        words = {column.name: result._labels.question(column.name) for column in result._groups.columns}
-        return [estimates_sheet(result._title.rstrip(","), frame, Look(confidence=result._confidence), words)]
+    if isinstance(result, Estimates):
+        return [result._sheet()]
     if isinstance(result, pl.DataFrame) and holds_estimates(result):
         return [estimates_sheet("Estimates", result, Look(confidence=confidence))]
     if isinstance(result, Result):
@@ -73,9 +64,9 @@ def sheets_of(result: Savable, confidence: float | None = None) -> Sequence[Shee
         first, *others = (line for part in parts if isinstance(part, str) for line in part.splitlines())
         title, notes = first, [line for line in others if "()" not in line]
         frames = [part for part in parts if isinstance(part, pl.DataFrame)] or [result.tidy()]
-        return [_plain(title, frame, notes if frame is frames[-1] else []) for frame in frames]
+        return [plain_sheet(title, frame, notes if frame is frames[-1] else []) for frame in frames]
     if isinstance(result, pl.DataFrame) and result.width:
-        return [_plain("", result, [])]
+        return [plain_sheet("", result, [])]
     kind = "a frame without columns" if isinstance(result, pl.DataFrame) else type(result).__name__
     raise SurveyError(f"save_tables takes tables, estimates, fits, tests, charts and Polars frames, not {kind}.")
 

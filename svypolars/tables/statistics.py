@@ -225,6 +225,14 @@ class Columns:
         yield "Estimates are weighted" + "; n is not" * bool(self.bases) + "." + meaning
 
 
+def plain_sheet(title: str, frame: pl.DataFrame, notes: Sequence[str]) -> Sheet:
+    """Every column, without the numbers of any estimate that is suppressed."""
+    if "reliability" in frame.columns and frame["reliability"].dtype == pl.String:
+        hidden = (name for name in ("estimate", "std_error", "conf_low", "conf_high") if name in frame.columns)
+        frame = frame.with_columns(pl.when(pl.col("reliability").ne_missing("suppress")).then(name) for name in hidden)
+    return Sheet.of_frame(title, frame, notes=notes)
+
+
 def holds_estimates(frame: pl.DataFrame) -> bool:
     """Whether a frame is one of `agg`'s, with nothing but its groups and labels to tell its rows apart."""
     names, start = frame.columns, frame.columns.index("statistic") if "statistic" in frame.columns else 0

@@ -176,3 +176,12 @@ def test_a_bad_book_writes_nothing(given, name, message, tmp_path):
     with pytest.raises(sv.SurveyError, match=message):
         sv.save_tables(given, tmp_path / name)
     assert not [*tmp_path.iterdir()]
+
+
+@pytest.mark.parametrize("statistic", [sv.mean("y"), sv.survival("m", "b")])
+def test_estimates_save_themselves_as_a_book_would_show_them(people, tmp_path, statistic):
+    estimates = design(people).group_by("g").estimate(statistic)
+    estimates.save(tmp_path / "alone.html")
+    sv.save_tables(estimates, tmp_path / "book.html")
+    assert (tmp_path / "alone.html").read_text() == (tmp_path / "book.html").read_text()
+    assert "<table" in estimates.to_table().as_raw_html()
