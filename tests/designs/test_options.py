@@ -125,7 +125,8 @@ METHODS = {
     )
     and name.partition(".")[2]
     not in ("frame", "explain", "describe", "group_by", "rollup", "cube", "grouping_sets", "qcut", "with_labels")
-    and name not in ("Reporting.measures", "Reporting.vif", "Reporting.knots")  # These give no standard errors.
+    # These give no standard errors.
+    and name not in ("Reporting.measures", "Reporting.vif", "Reporting.knots", "Design.save", "Design.weighting_report")
 } | {"semiparametric": 'd.semiparametric("b ~ x", selection=sv.ByAnyCase())'}
 ROWS = DATA.with_columns(
     e=pl.int_range(pl.len()) % 4, p=0.2 + 0.4 * pl.col("c"), certain=pl.when(pl.col("h") < 2).then(2).otherwise(9)

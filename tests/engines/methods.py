@@ -43,7 +43,7 @@ METHODS = {
         .mean("y")
     ),
     "weighting on replicates": lambda data: (
-        replicated(data).weight_to(design(data), "~ z", method="propensity").trim(upper_quantile=0.9).mean("y")
+        replicated(data).weight_to(design(ROWS), "~ z", method="propensity").trim(upper_quantile=0.9).mean("y")
     ),
     "score test": lambda data: logistic(design(data)).score_test("z + g").tidy(),
     "order": lambda data: (

@@ -457,7 +457,9 @@ CALLS = {
     ),
     "goodness of fit": Call(
         ("o",),
-        lambda c, w, _: plain.shares(c["o"], (1, 2), w) - 1 / 3,
+        lambda c, w, _: (
+            plain.shares(c["o"], (1, 2), w) - 1 / 3 if len({*c["o"][c["weighted"]]}) == 3 else plain.undecided()
+        ),
         tested(lambda d: d.goodness_of_fit_test("o")),
         centred=True,
     ),
@@ -729,4 +731,7 @@ REGRESSIONS = {
     "expected nonlinear": of_fit(plain.exponential_mean, "m", "x", np.exp, np.ones_like, np.eye(2)),
     "wald test": of_fit(plain.logistic, "b", "xz", special.expit, binary, np.eye(3)[1:]),
     "prediction": of_fit(plain.poisson, "m", "x", np.exp, np.array, [[1, -1], [1, 2]]),
+    "curve": lambda c, w, whole: of_fit(
+        plain.poisson, "m", ("x", "square"), np.exp, np.array, [[0, -1, 1], [0, 0.5, 0.25]]
+    )(c | {"square": c["x"] ** 2}, w, whole),
 }
