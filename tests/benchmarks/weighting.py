@@ -52,11 +52,11 @@ def capped(frame):
 
     mean = theirs(bounds=(0.2, 5)).estimation.mean("x1").to_polars()["est"]
     np.testing.assert_allclose(ours((0.2, 5)).mean("x1")["estimate"], mean, rtol=1e-5)
-    factors = ours((0.7, 1.4)).frame().select(pl.col("final_weight") / pl.col("w")).collect().to_series()
-    np.testing.assert_allclose([factors.min(), factors.max()], [0.7, 1.4])
+    factors = ours((0.6, 1.6)).frame().select(pl.col("final_weight") / pl.col("w")).collect().to_series()
+    np.testing.assert_allclose([factors.min(), factors.max()], [0.6, 1.6])
     for title, bounds, options in (
         ("raking within bounds that do not bind", (0.2, 5), {"bounds": (0.2, 5)}),
-        ("raking within bounds that bind", (0.7, 1.4), {"trimming": svy.TrimConfig(upper=70, max_iter=50)}),
+        ("raking within bounds that bind", (0.6, 1.6), {"trimming": svy.TrimConfig(upper=70, max_iter=50)}),
     ):
         times = median_times(
             lambda bounds=bounds: ours(bounds).mean("x1"),
