@@ -97,7 +97,8 @@ def load(path: str | os.PathLike[str]) -> Design:
         path: The Parquet file.
 
     Example:
-        d.trim(upper=22).save("weights.parquet", columns=["y"]) or sv.load("weights.parquet").mean("y")
+        d.trim(upper=22).save("weights.parquet", columns=["y"])
+        sv.load("weights.parquet").mean("y")
     """
     if not isinstance(path, str | os.PathLike):
         raise SurveyError(f"load takes the path of a saved design, not {type(path).__name__}.")

@@ -39,6 +39,7 @@ OWNERS = [
     sv.RegressionTable,
     sv.Banner,
     sv.EstimateTable,
+    sv.WeightingReport,
 ]
 CALLS = {
     function.__qualname__: function
@@ -70,12 +71,14 @@ def closed_options(function):
 
 @pytest.mark.parametrize("name", CALLS)
 def test_help_explains_every_argument_and_its_example_runs(name, monkeypatch, tmp_path, request):
-    monkeypatch.chdir(tmp_path if name in ("Report.save", "save_tables") else ROOT)
+    (tmp_path / "data").symlink_to(ROOT / "data")
+    monkeypatch.chdir(tmp_path)
     arguments = set(inspect.signature(CALLS[name]).parameters) - {"self"}
     assert set(re.findall(r"^    (\w+): ", inspect.getdoc(CALLS[name]), re.MULTILINE)) >= arguments
     if server := name == "database" and request.getfixturevalue("server"):
         server.store(DATA, "people")
-    run(example_of(CALLS[name]), uri=server and server.uri())
+    for code in example_of(CALLS[name]).split("\n" if name == "load" else "\n\n"):
+        run(code.strip(), uri=server and server.uri())
 
 
 @pytest.mark.parametrize(

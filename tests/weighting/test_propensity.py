@@ -5,7 +5,9 @@ import polars as pl
 import pytest
 
 import svypolars as sv
+from tests.oracles.weighting import Treatment
 from tests.samples import close, clustered, design, same
+from tests.weighting.test_reference import numerical_variance
 
 ROWS = clustered(6).with_columns(responded=pl.col("v") + 0.5 * pl.col("z") < 0.7)
 
@@ -16,6 +18,14 @@ def test_a_model_of_classes_is_the_adjustment_by_class(on):
     same(d.adjust_nonresponse("responded", model="~ g").total("y"), by_class)
     # Tied propensities share a class, so there are no more classes than levels.
     same(d.adjust_nonresponse("responded", model="~ g", classes=10).total("y"), by_class)
+
+
+@pytest.mark.parametrize("target", ["all", "treated", "overlap"])
+def test_the_treatment_models_error_counts(target):
+    rows = ROWS.with_columns(a="x", half="b")
+    columns = {name: rows[name].to_numpy() for name in ("a", "k", "half", "y")}
+    variance = numerical_variance(rows, lambda w: w * Treatment(target).factors(columns, 1, w) @ columns["y"])
+    close(Treatment(target).applied(design(rows)).total("y")["std_error"] ** 2, [variance], 1e-6)
 
 
 def test_a_covariate_far_from_0_and_tiny_weights_change_nothing():
