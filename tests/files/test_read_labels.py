@@ -10,6 +10,7 @@ import pytest
 
 import svypolars as sv
 from svypolars.cli.main import main
+from tests.samples import ROOT
 
 HERE = Path(__file__).parent
 TRUST = {1: "Low", 2: "High", 8: "Don't know", 9: "Refusé"}
@@ -47,7 +48,7 @@ def test_stata_s_special_values_can_be_kept(tmp_path):
 
 
 def test_sas_takes_the_catalog_beside_it():
-    if not (path := Path("/work/shared/files/hadley.sas7bdat")).exists():
+    if not (path := ROOT.parent / "shared/files/hadley.sas7bdat").exists():
         pytest.skip("No library writes a SAS catalog, and the public one is absent.")
     assert sv.read_labels(path).question("q1") == "The instructor was well prepared"
     assert [*shares(sv.scan(path), path, "workshop")] == ["R", "SAS"]
