@@ -269,6 +269,6 @@ class Transforms:
             )
         for name in names:
             self._sample.columns.key(name)
-        sizes = read_margin(names, standard).totals
+        sizes = read_margin(names, standard).in_codes(self._sample.labels).totals
         shares = {label: size / sum(sizes.values()) for label, size in sizes.items()}
         return self._with(replace(self._sample, standard=Standard(names, shares)))

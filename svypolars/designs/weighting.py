@@ -93,7 +93,7 @@ class Weighting(Transforms):
         """
         if not (names := names_of(by, "by")):
             raise SurveyError("poststratify needs at least one column.")
-        margin = read_margin(names, totals)
+        margin = read_margin(names, totals).in_codes(self._sample.labels)
         return self._adjusted(Raking("post-stratification", (margin,)), "poststratify", by=names, totals=margin.totals)
 
     def rake(
@@ -121,6 +121,7 @@ class Weighting(Transforms):
         """
         names, limits = names_of(by, "by"), _checked_bounds(bounds)
         read = read_margins(margins, names, flag(shares, "shares"))
+        read = tuple(margin.in_codes(self._sample.labels) for margin in read)
         raking = Raking("raking", read, names, shares, limits, chosen(missing, Missing, "rule for missing values"))
         given = {margin.columns: margin.totals for margin in read}
         return self._adjusted(raking, "rake", margins=given, shares=shares, bounds=limits, missing=missing, by=names)

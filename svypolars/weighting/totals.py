@@ -15,6 +15,7 @@ from svypolars.engines.choice import SmallTable, small_table
 from svypolars.errors import SurveyError, listing, warn
 from svypolars.expressions.coding import level_label
 from svypolars.inference.grouped import GROUPING
+from svypolars.labels import Labels
 from svypolars.limits import finite
 
 Totals = Mapping[Any, float] | SmallTable
@@ -31,6 +32,18 @@ class Margin:
 
     columns: tuple[str, ...]
     totals: Mapping[Label, float]
+
+    def in_codes(self, labels: Labels) -> Margin:
+        """With the codes of any classes that are given by their words, as a labelled design's results give them."""
+        words = [labels._of(name).words for name in self.columns]
+        codes = [{word: code for code, word in each.items() if word not in each} for each in words]
+        totals = {
+            tuple(known.get(value or "", value) for known, value in zip(codes, label, strict=True)): total
+            for label, total in self.totals.items()
+        }
+        if len(totals) < len(self.totals):
+            raise SurveyError(f"A class of {listing(self.columns)} has two totals: by its code and by its label.")
+        return Margin(self.columns, totals)
 
     def describe(self, label: Label) -> str:
         """A class, for a message."""

@@ -62,6 +62,16 @@ def test_every_form_of_targets_gives_the_same_weights():
     )
 
 
+def test_a_labelled_design_takes_targets_in_words_and_its_own_results():
+    d = design(ROWS).with_labels({"k": {1: "Public", 2: "Private"}})
+    wanted = d.poststratify("k", {1: 40, 2: 60})
+    for margins in ({"k": {"Public": 40, 2: 60}}, wanted.group_by("k").count(), wanted.proportion("k")):
+        same(d.rake(margins, shares=True).mean("y"), wanted.mean("y"))
+    same(*(d.standardize("k", standard).mean("y") for standard in ({"Public": 4, "Private": 6}, {1: 4, 2: 6})))
+    with pytest.raises(sv.SurveyError, match="by its code and by its label"):
+        d.poststratify("k", {1: 40, "Public": 40, 2: 60})
+
+
 def test_estimated_targets_and_mistyped_shares_are_warned_of():
     with pytest.warns(sv.SurveyWarning, match="weight_to"):
         design(ROWS).rake([design(clustered(4)).group_by("g").count()])
