@@ -1,6 +1,6 @@
 """Bias and coverage of two-level fits, when clusters and rows are both drawn with chances that follow their errors.
 
-python -m tests.studies.two_levels [--bias-runs 40] [--coverage-runs 600]
+python -m tests.studies.two_levels [--bias-runs 40] [--coverage-runs 2000]
 """
 
 import argparse
@@ -20,6 +20,7 @@ SETTINGS = {
     "linear, 20 rows": ("gaussian", 20),
     "logistic, 20 rows": ("binomial", 20),
 }
+FOR_COVERAGE = dict([*SETTINGS.items()][1:]) | {"logistic, 60 rows": ("binomial", 60)}
 SCALINGS = ("unweighted", "none", "size", "effective")
 
 
@@ -62,12 +63,13 @@ def summary(runs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--bias-runs", type=int, default=40)
-    parser.add_argument("--coverage-runs", type=int, default=600)
+    parser.add_argument("--coverage-runs", type=int, default=2_000)
     args = parser.parse_args()
     bias = summary(in_parallel(one_run, range(args.bias_runs))).with_columns(pl.col("error").round(2) + 0.0)
     print(markdown(bias.pivot("term", index=["model", "scaling"], values="error")), flush=True)
-    by_default = partial(one_run, settings=dict([*SETTINGS.items()][1:]), scalings=["size"])
-    coverage = summary(in_parallel(by_default, range(args.coverage_runs))).with_columns(percent(pl.col("covers")))
+    studies = (partial(one_run, settings=dict([setting]), scalings=["size"]) for setting in FOR_COVERAGE.items())
+    runs = (run for study in studies for run in in_parallel(study, range(args.coverage_runs)))
+    coverage = summary(runs).with_columns(percent(pl.col("covers")))
     print(markdown(coverage.pivot("term", index="model", values="covers")))
 
 
