@@ -20,6 +20,7 @@ from svypolars.inference.arrays import Array
 from svypolars.survey.resolve import resolve
 from svypolars.survey.sample import SUPERPOPULATION, Sample
 from svypolars.survey.survey import Survey
+from svypolars.variances.moments import ROUNDING, without_noise
 from svypolars.weighting.covariates import Covariates, check_finite, complete_factors
 from svypolars.weighting.distances import clipped
 from svypolars.weighting.propensity import WIDEST, Logistic, logistic_sums
@@ -124,4 +125,6 @@ class _Resolved:
         mean, size = -sums.gap[0], sums.size.item()
         values = [(chance * value - centre) / size for value, centre in zip(self.x.values, mean.tolist(), strict=True)]
         _, covariance, df = self._estimated([*values, ONE])
+        # Where p is constant its mean has only rounding for an error, which must not steer the replicates' shifts.
+        covariance = without_noise(covariance, np.append(self.variances, size**2), ROUNDING**2)
         return Borrowed(self.means, self.variances, at, np.append(mean, size), sums.slopes[0], covariance, df)
