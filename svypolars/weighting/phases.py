@@ -17,6 +17,7 @@ from svypolars.weighting.calibration import Calibration, CalibrationStep
 from svypolars.weighting.cells import CellStep, indicators_of
 from svypolars.weighting.chain import Weights, WeightStep
 from svypolars.weighting.covariates import Covariates
+from svypolars.weighting.sharing import KnownFactorStep
 from svypolars.weighting.steps import Subsample, Tangent
 
 
@@ -116,9 +117,7 @@ class _StratifiedStep(CellStep):
         return np.where(taken == 0, 1.0, ratio(offered, taken))[:, self._member] * self._selected
 
 
-class _IndependentStep(WeightStep):
-    totals_are_estimated = True
-
+class _IndependentStep(KnownFactorStep):
     def __init__(self, engine: Engine, scope: Expr, selected: Expr, name: str) -> None:
         self.title, self.scope, chance = "the second phase", scope, engine.columns.number(name)
         valid = sum_of(when(compare(chance, ">", 0) & compare(chance, "<=", 1), 1.0))
@@ -126,18 +125,6 @@ class _IndependentStep(WeightStep):
         if faulty := (counts[COUNT] - counts[valid]).item():
             raise SurveyError(f"{name!r} must be above 0 and at most 1, but is not in {faulty:,.0f} selected row(s).")
         self.inputs, self.subsample = (when(selected, 1 / chance),), Subsample(selected, chance)
-
-    def solve(self, engine: Engine, weights: Weights) -> Array:
-        return np.zeros((weights.count, 0))
-
-    def factor(self, before: Expr, parameters: Array) -> Expr:
-        return self.inputs[0]
-
-    def factors(self, batch: Batch, before: Array, parameters: Array) -> Array:
-        return np.broadcast_to(batch[self.inputs[0]], (len(parameters), batch.size))
-
-    def tangent(self, batch: Batch, before: Array, parameters: Array) -> Tangent:
-        return Tangent(batch[self.inputs[0]], [], lambda before, after: [])
 
     def spared(self, parameters: Array) -> Expr:
         return compare(self.inputs[0], "!=", 0)

@@ -1,4 +1,4 @@
-"""The step that gives each of several cycles its share of the whole, after the cycles' own adjustments."""
+"""Steps that multiply by a known factor, such as the one that gives each of several cycles its share of the whole."""
 
 from __future__ import annotations
 
@@ -14,11 +14,10 @@ from svypolars.weighting.chain import Weights, WeightStep
 from svypolars.weighting.steps import Tangent
 
 
-class _SharingStep(WeightStep):
-    totals_are_estimated = True
+class KnownFactorStep(WeightStep):
+    """A step with nothing to solve: each row's factor is its one input."""
 
-    def __init__(self, title: str, scope: Expr, share: Expr) -> None:
-        self.title, self.scope, self.inputs = title, scope, (share,)
+    totals_are_estimated = True
 
     def solve(self, engine: Engine, weights: Weights) -> Array:
         return np.zeros((weights.count, 0))
@@ -31,6 +30,11 @@ class _SharingStep(WeightStep):
 
     def tangent(self, batch: Batch, before: Array, parameters: Array) -> Tangent:
         return Tangent(batch[self.inputs[0]], [], lambda before, after: [])
+
+
+class _SharingStep(KnownFactorStep):
+    def __init__(self, title: str, scope: Expr, share: Expr) -> None:
+        self.title, self.scope, self.inputs = title, scope, (share,)
 
     def drops_rows(self, parameters: Array) -> bool:
         return False
