@@ -18,6 +18,7 @@ import polars as pl
 from svypolars.designs.summaries import replicate_names, replicate_options, weight_columns
 from svypolars.errors import SurveyError, listing, names_of
 from svypolars.expressions.columns import HIDDEN
+from svypolars.expressions.products import conjuncts
 from svypolars.expressions.tree import TRUE, Expr, when
 from svypolars.files.saved import section_of
 from svypolars.imputations.copies import Copy
@@ -41,18 +42,10 @@ class SavedDesign:
     metadata: dict[str, Any]
 
 
-def _column(name: str) -> Expr:
-    return Expr("column", value=name)
-
-
-def _conditions(condition: Expr) -> Sequence[Expr]:
-    return () if condition == TRUE else condition.args if condition.op == "and" else (condition,)
-
-
 def _with_flags(sample: Sample) -> tuple[Sample, dict[Expr, str]]:
     """The sample with a column for each condition of its domains, and those columns' names."""
     domains = [sample.domain, *(part for step in sample.adjustments for part in (step.domain, step.within))]
-    parts = dict.fromkeys(part for domain in domains for part in _conditions(domain))
+    parts = dict.fromkeys(part for domain in domains for part in conjuncts(domain))
     computed = [part for part in parts if part.op != "column"]
     names = {part: f"{HIDDEN}{place}" for place, part in enumerate(computed, len(sample.titles))}
     if names:
@@ -103,7 +96,7 @@ def _steps(survey: Survey, sample: Sample, flags: Mapping[Expr, str]) -> list[di
     for place, asked in enumerate(sample.adjustments):
         step: dict[str, Any] = {"verb": asked.verb, "arguments": asked.arguments}
         for key, condition in (("domain", asked.domain), ("within", asked.within)):
-            step[key] = [flags[part] for part in _conditions(condition)]
+            step[key] = [flags[part] for part in conjuncts(condition)]
         solved = dict.fromkeys(copy.weights.steps[place][0] for copy in survey.copies or [survey])
         if borrowed := [_fields(taken) for taken in map(borrowed_by, solved) if taken]:
             step["reference"] = borrowed
@@ -172,7 +165,7 @@ def saved(
         "structure": _fields(sample.structure),
         "supplied" if isinstance(request, Supplied) else "generated": _fields(request),
         "steps": _steps(survey, sample, flags),
-        "domain": [flags[part] for part in _conditions(sample.domain)],
+        "domain": [flags[part] for part in conjuncts(sample.domain)],
         "standard": _fields(sample.standard),
         "imputations": {"by": imputed.by, "ids": imputed.ids, "from_preset": sorted(imputed.from_preset & {*kept})},
         "coded": sorted(sample.coded & {*kept}),
